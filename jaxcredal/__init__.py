@@ -1,0 +1,6 @@
+"""Guaranteed probability bounds for credal Bayesian networks. The public names are listed in `__init__.pyi`."""
+
+import lazy_loader
+
+# Lazy, so that `jaxcredal --help` does not wait for JAX.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,49 @@
+"""What users can get wrong."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_MOST_NAMES_LISTED = 12
+
+
+class CredalError(Exception):
+    """The base of every error that bad input can cause."""
+
+
+class ModelError(CredalError):
+    """A network, a credal set or an operation on one is invalid."""
+
+
+class FormatError(CredalError):
+    """A file cannot be read or written."""
+
+
+class QueryError(CredalError):
+    """An event, a name, an order or a solver's setting is invalid."""
+
+
+class ImpossibleEvidenceError(QueryError):
+    """The evidence has probability zero in every network of the set."""
+
+
+class MemoryLimitError(CredalError):
+    """The job needs more memory than its limit allows."""
+
+
+class EnvelopeError(CredalError):
+    """A circuit was given sets that it was not compiled for."""
+
+
+class CredalWarning(UserWarning):
+    """The result is valid, but rests on something that the user should know."""
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists a few."""
+    names = list(known)
+    by_case = {candidate.casefold(): candidate for candidate in names}
+    nearest = get_close_matches(str(name).casefold(), by_case, n=1)
+    if nearest:
+        return f"Did you mean {by_case[nearest[0]]!r}?"
+    more = ", ..." if len(names) > _MOST_NAMES_LISTED else "."
+    return "Choose from " + ", ".join(map(repr, names[:_MOST_NAMES_LISTED])) + more

@@ -1,0 +1,1 @@
+"""Networks, events, decision nodes, learning, and operations that give a new network."""

@@ -1,0 +1,266 @@
+"""The credal Bayesian network."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import ModelError, QueryError, suggestion
+from ..sets import CredalSet, Deterministic, Interval, Point
+from ..sets.base import Floats
+from .graph import checked_order, topological_order
+from .uncertainty import checked_amount, contaminated, perturbed
+from .variable import Variable, with_checked_names, with_checked_rows
+
+Names = str | Iterable[str]
+Amount = float | Mapping[str, float]
+
+TABLE_LIMIT = 2**27
+"""The most entries that one table may have."""
+
+
+class CredalNetwork:
+    """An immutable Bayesian network in which every table row is a convex set of distributions."""
+
+    def __init__(self, variables: Iterable[Variable]) -> None:
+        self._variables: dict[str, Variable] = {}
+        for variable in map(with_checked_names, variables):
+            if variable.name in self._variables:
+                raise ModelError(f"duplicate variable {variable.name!r}")
+            self._variables[variable.name] = variable
+        if not self._variables:
+            raise ModelError("a network needs at least one variable")
+        self._check(self._variables.values())
+
+    def _check(self, changed: Iterable[Variable]) -> None:
+        changed = list(changed)
+        for variable in changed:
+            for parent in variable.parents:
+                if parent not in self._variables:
+                    hint = suggestion(parent, self._variables)
+                    raise ModelError(f"variable {variable.name!r} has the unknown parent {parent!r}. {hint}")
+        self._graph = {name: tuple(variable.parents) for name, variable in self._variables.items()}
+        self._order = topological_order(self._graph)
+        for variable in changed:
+            self._variables[variable.name] = with_checked_rows(variable, [self.states(p) for p in variable.parents])
+
+    def _with(self, variables: Iterable[Variable]) -> "CredalNetwork":
+        """A copy with these variables added or replaced. A replacement must keep its states."""
+        changed = list(map(with_checked_names, variables))
+        network = object.__new__(CredalNetwork)
+        network._variables = self._variables | {variable.name: variable for variable in changed}
+        network._check(changed)
+        return network
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The variables' names, in the order in which they were given."""
+        return tuple(self._variables)
+
+    @property
+    def graph(self) -> Mapping[str, tuple[str, ...]]:
+        """Each variable's parents."""
+        return MappingProxyType(self._graph)
+
+    @property
+    def topological_order(self) -> tuple[str, ...]:
+        """The variables' names, parents first."""
+        return self._order
+
+    @property
+    def sets(self) -> dict[str, CredalSet]:
+        """Each variable's credal sets, in the form that `Circuit.with_sets` takes."""
+        return {name: variable.rows for name, variable in self._variables.items()}
+
+    @property
+    def is_precise(self) -> bool:
+        """Whether every table is given as a single distribution per row."""
+        return all(isinstance(rows, Point | Deterministic) for rows in self.sets.values())
+
+    def variable(self, name: str) -> Variable:
+        """Everything about one variable; its `rows` are a `CredalSet`."""
+        if not isinstance(name, str) or name not in self._variables:
+            raise QueryError(f"unknown variable {name!r}. {suggestion(name, self._variables)}")
+        return self._variables[name]
+
+    def states(self, name: str) -> tuple[str, ...]:
+        """A variable's states."""
+        return tuple(self.variable(name).states)
+
+    def parents(self, name: str) -> tuple[str, ...]:
+        """A variable's parents, in the order of its table's axes."""
+        return tuple(self.variable(name).parents)
+
+    def table(self, name: str) -> Floats:
+        """A precise variable's table, of shape (parent states..., own states)."""
+        lower, upper = self.variable(name).rows.limits()
+        if lower is not upper and not np.array_equal(lower, upper):
+            raise ModelError(f"variable {name!r} is not precise, so it has no single table; see `sets[{name!r}]`")
+        table: Floats = lower
+        return table
+
+    def with_sets(self, sets: Mapping[str, Any]) -> "CredalNetwork":
+        """The network with new rows, in any form that `Variable` takes, for some variables."""
+        return self._with(replace(self.variable(name), rows=rows, nominal=None) for name, rows in sets.items())
+
+    def nominal(self) -> "CredalNetwork":
+        """The precise network that the sets were grown from; where there was none, the sets' centres."""
+        return self.with_sets(
+            {
+                name: variable.rows.centre() if variable.nominal is None else variable.nominal
+                for name, variable in self._variables.items()
+                if not isinstance(variable.rows, Point | Deterministic)
+            }
+        )
+
+    def contains(self, other: "CredalNetwork", tolerance: float = 1e-9) -> bool:
+        """Whether the precise network `other` is one of this set's networks."""
+        if self._outline() != other._outline():
+            return False
+        return all(
+            rows is other.variable(name).rows or rows.contains(other.table(name), tolerance)
+            for name, rows in self.sets.items()
+        )
+
+    def perturb(self, epsilon: Amount, *, variables: Names | None = None, keep_zeros: bool = False) -> "CredalNetwork":
+        """Let each table entry move by at most `epsilon`, which may map variables to their own amounts.
+
+        A credal row is first replaced by its interval hull. With `keep_zeros`, impossible states stay impossible.
+        """
+        return self._widened(epsilon, variables, "epsilon", math.inf, lambda rows, e: perturbed(rows, e, keep_zeros))
+
+    def contaminate(self, epsilon: Amount, *, variables: Names | None = None) -> "CredalNetwork":
+        """Turn each row `p` into `(1 - epsilon) p + epsilon q`, for any distribution `q`."""
+        return self._widened(epsilon, variables, "the contamination epsilon", 1, contaminated)
+
+    def intervene(self, variables: Names, *, parents: Mapping[str, Names] | None = None) -> "CredalNetwork":
+        """Let these variables have any rows at all. `parents` gives some of them further parents."""
+        chosen = [variable.name for variable in self._open_to_change(variables)]
+        if stray := [name for name in parents or {} if self.variable(name).name not in chosen]:
+            raise ModelError(f"parents= names {stray[0]!r}, which is not among the variables intervened on")
+        enriched = self.enrich(parents or {})
+        return enriched._with(
+            _regrown(variable, Interval.vacuous(variable.rows.shape)) for variable in map(enriched.variable, chosen)
+        )
+
+    def enrich(self, parents: Mapping[str, Names]) -> "CredalNetwork":
+        """Add parents. Each new row has the set of the row that it came from, and is chosen independently."""
+        changed = []
+        for variable in self._open_to_change(parents):
+            added = [name for name in _names(parents[variable.name]) if name not in variable.parents]
+            sizes = tuple(len(self.states(name)) for name in added)
+            entries = math.prod(variable.rows.shape + sizes)
+            if entries > TABLE_LIMIT or len(variable.parents) + len(added) > 60:
+                raise ModelError(f"with these parents, {variable.name!r} would pass {TABLE_LIMIT:,} table entries")
+            repeat = _repeat_rows(len(variable.parents), sizes)
+            nominal = None if variable.nominal is None else repeat(variable.nominal)
+            rows = variable.rows.map_rows(repeat)
+            changed.append(replace(variable, parents=(*variable.parents, *added), rows=rows, nominal=nominal))
+        return self._with(changed)
+
+    def enrich_maximally(self, order: Sequence[str]) -> "CredalNetwork":
+        """Give each variable all the earlier ones as parents. `CUB(order)` is exact for the result.
+
+        Decision nodes keep their parents: their rows leave no choice, so more parents would change nothing.
+        """
+        order = checked_order(self._graph, order, self._variables)
+        return self.enrich({name: order[:i] for i, name in enumerate(order) if not self._variables[name].decision})
+
+    def with_decision(
+        self,
+        name: str,
+        features: Any,
+        model: Any = None,
+        *,
+        states: Sequence[str] | None = None,
+        stochastic: bool = False,
+    ) -> "CredalNetwork":
+        """Add a classifier's output as a variable.
+
+        `model` maps an int32 vector of the features' state indices to a class, to scores or to one logit; it may also
+        be a table, or have scikit-learn's `predict`. A `Diagram` stands for both `features` and `model`. With
+        `stochastic`, the class is drawn from the softmax of the scores.
+        """
+        from .decision import decision_variable  # It needs this class.
+
+        return self._with([decision_variable(self, name, features, model, states, stochastic)])
+
+    def save(self, path: str | os.PathLike[str], *, format: str | None = None) -> None:
+        """Write the network, atomically, in the format that the suffix names."""
+        from ..formats import save
+
+        save(self, path, format=format)
+
+    def _open_to_change(self, names: Names | None) -> list[Variable]:
+        if names is None:
+            return [variable for variable in self._variables.values() if not variable.decision]
+        chosen = [self.variable(name) for name in _names(names)]
+        for variable in chosen:
+            if variable.decision:
+                raise ModelError(f"{variable.name!r} is a decision node, whose rule is fixed; leave it out")
+        return chosen
+
+    def _widened(
+        self, amount: Amount, names: Names | None, what: str, most: float, widen: Callable[[CredalSet, float], Any]
+    ) -> "CredalNetwork":
+        if not isinstance(amount, Mapping):
+            shared = checked_amount(amount, what, most)
+            return self._with(_regrown(v, widen(v.rows, shared)) for v in self._open_to_change(names))
+        if names is not None:
+            raise ModelError("give either an epsilon per variable or variables=, not both")
+        return self._with(
+            _regrown(v, widen(v.rows, checked_amount(amount[v.name], f"{what} of {v.name!r}", most)))
+            for v in self._open_to_change(amount)
+        )
+
+    def _outline(self) -> dict[str, tuple[object, ...]]:
+        return {name: (variable.states, variable.parents) for name, variable in self._variables.items()}
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, CredalNetwork):
+            return NotImplemented
+        if list(self._outline().items()) != list(other._outline().items()):
+            return False
+        (mine, my_form), (theirs, their_form) = (
+            jax.tree.flatten([(v.rows, v.decision, v.nominal) for v in network._variables.values()])
+            for network in (self, other)
+        )
+        return bool(my_form == their_form) and all(map(np.array_equal, mine, theirs))
+
+    def __hash__(self) -> int:
+        return hash(self.variables)
+
+    def __repr__(self) -> str:
+        edges = sum(map(len, self._graph.values()))
+        credal = sum(not isinstance(rows, Point | Deterministic) for rows in self.sets.values())
+        return f"CredalNetwork({len(self._variables)} variables, {edges} edges, {credal} credal tables)"
+
+    def _repr_html_(self) -> str:
+        from ..analysis.display import network_html
+
+        return network_html(self)
+
+
+def _names(names: Names) -> list[str]:
+    if not isinstance(names, Iterable):
+        raise ModelError(f"expected a list of variable names, not {names!r}")
+    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+
+
+def _regrown(variable: Variable, rows: CredalSet) -> Variable:
+    """The variable with wider rows, remembering the precise table that they grew from."""
+    nominal = variable.rows.probabilities if isinstance(variable.rows, Point) else variable.nominal
+    return replace(variable, rows=rows, nominal=nominal)
+
+
+def _repeat_rows(parents: int, sizes: tuple[int, ...]) -> Callable[[Floats], Floats]:
+    def repeat(array: Floats) -> Floats:
+        before, after = array.shape[:parents], array.shape[parents:]
+        return np.broadcast_to(array.reshape(before + (1,) * len(sizes) + after), before + sizes + after)
+
+    return repeat

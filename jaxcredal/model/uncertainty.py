@@ -1,0 +1,42 @@
+"""Ways to widen one table's sets. Limits are rounded outward, so no network that was meant is lost."""
+
+import math
+from numbers import Real
+
+import numpy as np
+
+from ..errors import ModelError
+from ..sets import CredalSet, Interval, Mixture, Point
+from ..sets.base import row_rounding
+
+
+def checked_amount(amount: object, what: str, most: float = math.inf) -> float:
+    """An epsilon as a float."""
+    if getattr(amount, "shape", None) == ():
+        amount = np.asarray(amount).item()
+    if isinstance(amount, bool) or not isinstance(amount, Real) or not 0 <= float(amount) <= most:
+        allowed = "at least 0" if most == math.inf else f"between 0 and {most:g}"
+        raise ModelError(f"{what} must be a number that is {allowed}, not {amount!r}")
+    return min(float(amount), 1.0)
+
+
+def perturbed(rows: CredalSet, epsilon: float, keep_zeros: bool) -> Interval:
+    """The rows' interval hull, with each limit moved out by `epsilon`."""
+    lower, upper = rows.limits()
+    if epsilon == 0:
+        return Interval(lower, upper)
+    # Subtracting epsilon can cancel, which magnifies the stored value's own rounding: allow for it first.
+    rounding = row_rounding(rows.shape[-1])
+    least = np.maximum(lower * (1 - rounding) - epsilon * (1 + rounding), 0)
+    most = np.minimum(upper + epsilon, 1)
+    return Interval(least, np.where(upper == 0, 0, most) if keep_zeros else most)
+
+
+def contaminated(rows: CredalSet, epsilon: float) -> CredalSet:
+    """`(1 - epsilon) * rows + epsilon * anything`."""
+    if isinstance(rows, Point):
+        kept = (1 - epsilon) * rows.probabilities
+        rounding = row_rounding(rows.shape[-1]) * epsilon
+        return Interval(np.maximum(kept - rounding * rows.probabilities, 0), np.minimum(kept + epsilon, 1))
+    weights = np.broadcast_to([1 - epsilon, epsilon], (*rows.shape[:-1], 2))
+    return Mixture(weights, (rows, Interval.vacuous(rows.shape)))

@@ -1,0 +1,128 @@
+"""What every kind of credal set offers, and the checks that they share."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..errors import ModelError
+
+Floats: TypeAlias = NDArray[np.float64]
+
+UNIT_ROUNDOFF = 2.0**-53
+SUM_TOLERANCE = 0.01 + 1e-9  # Files round their rows; bnlearn accepts the same.
+
+
+def row_rounding(states: int, unit: float = UNIT_ROUNDOFF) -> float:
+    """How far, relatively, a stored probability may be from the one meant (docs/guarantees.md)."""
+    return (4 * states + 8) * unit
+
+
+class RowError(ModelError):
+    """A fault in one row, which the table's owner can name by its parents' states."""
+
+    def __init__(self, fault: str, row: tuple[int, ...]) -> None:
+        super().__init__(f"row {row} {fault}" if row else f"the row {fault}")
+        self.fault, self.row = fault, row
+
+
+class CredalSet(eqx.Module):
+    """An array of convex sets of distributions: one set per table row, each chosen independently.
+
+    Sets are pytrees, so they can be built and passed under a JAX trace. Their methods run on the host.
+    """
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one member: (parent states..., own states)."""
+
+    @abstractmethod
+    def checked(self) -> "CredalSet":
+        """This set in read-only float64, with rounded rows rescaled. Raises `ModelError` if it is no credal set."""
+
+    @abstractmethod
+    def maximise(self, values: ArrayLike) -> Floats:
+        """For each row, a member with the greatest expectation of `values`."""
+
+    def minimise(self, values: ArrayLike) -> Floats:
+        """For each row, a member with the least expectation of `values`."""
+        return self.maximise(-np.asarray(values, dtype=float))
+
+    @abstractmethod
+    def project(self, table: ArrayLike) -> Floats:
+        """For each row, the member nearest to `table` in Euclidean distance."""
+
+    def contains(self, table: ArrayLike, tolerance: float = 1e-9) -> bool:
+        """Whether every row of `table` lies in its set."""
+        return bool(np.all(np.abs(self.project(table) - np.asarray(table)) <= tolerance))
+
+    @abstractmethod
+    def centre(self) -> Floats:
+        """A member that is positive wherever any member is."""
+
+    @abstractmethod
+    def limits(self) -> tuple[Floats, Floats]:
+        """The least and the greatest value of each entry."""
+
+    def split(self) -> tuple[Self, ...]:
+        """Smaller sets that together hold every vertex of this single row; none if it is a point."""
+        return ()
+
+    def map_rows(self, change: Callable[[Any], Any]) -> "CredalSet":
+        """The set with `change`, which acts on the leading (row) axes only, applied to each of its arrays."""
+        changed: CredalSet = jax.tree.map(change, self)
+        return changed
+
+
+def as_array(values: Any) -> Any:
+    """NumPy float64, unless the values are being traced."""
+    if isinstance(values, jax.core.Tracer):
+        return values
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except jax.errors.TracerArrayConversionError:
+        return jax.numpy.asarray(values)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ModelError(f"probabilities must be numbers, in rows of equal length ({error})") from None
+
+
+def frozen(array: ArrayLike) -> Floats:
+    """A private, read-only copy."""
+    copy = np.array(array, dtype=np.float64, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def refuse_rows(bad: NDArray[np.bool_], fault: Callable[[tuple[int, ...]], str]) -> None:
+    """Raise for the first row at which `bad` holds."""
+    if bad.any():
+        row = tuple(int(index) for index in np.unravel_index(np.argmax(bad), bad.shape))
+        raise RowError(fault(row), row)
+
+
+def check_entries(array: Floats, row_axes: int) -> None:
+    """Refuse empty rows, NaN, infinities and negative numbers."""
+    if row_axes < 0 or array.size == 0:
+        raise ModelError(f"a row needs one probability per state, but the array has shape {array.shape}")
+    within = tuple(range(row_axes, array.ndim))
+    refuse_rows(~np.isfinite(array).all(axis=within), lambda _: "has an entry that is NaN or infinite")
+    refuse_rows((array < 0).any(axis=within), lambda row: f"has the negative probability {array[row].min():g}")
+
+
+def normalised(array: Floats, row_axes: int) -> Floats:
+    """Distributions along the last axis, rescaled where they were rounded."""
+    check_entries(array, row_axes)
+    with np.errstate(over="ignore"):
+        sums = array.sum(axis=-1, keepdims=True)
+    error = np.abs(sums - 1)
+    refuse_rows(
+        (error > SUM_TOLERANCE).any(axis=tuple(range(row_axes, array.ndim))),
+        lambda row: f"sums to {sums[row].flat[error[row].argmax()]:.6g}, not 1",
+    )
+    # Rows that are right to rounding stay as they are, so that saving and loading changes nothing.
+    return frozen(array / np.where(error > 2 * array.shape[-1] * UNIT_ROUNDOFF, sums, 1))

@@ -1,0 +1,107 @@
+"""Rows with a lower and an upper limit on each entry."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from .base import CredalSet, Floats, as_array, check_entries, frozen, refuse_rows, row_rounding
+
+_EMPTY_TOLERANCE = 1e-4  # Limits rounded to five or six digits can miss 1 by this much.
+
+
+class Interval(CredalSet):
+    """Every distribution between `lower` and `upper`, both of shape (parent states..., own states)."""
+
+    lower: Floats
+    upper: Floats
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.lower, self.upper = as_array(lower), as_array(upper)
+
+    @classmethod
+    def vacuous(cls, shape: int | tuple[int, ...]) -> "Interval":
+        """Any distribution at all."""
+        return cls(np.zeros(shape), np.ones(shape))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.lower.shape
+
+    def checked(self) -> "Interval":
+        lower, upper = as_array(self.lower), as_array(self.upper)
+        if lower.shape != upper.shape:
+            raise ModelError(f"the lower limits have shape {lower.shape}, but the upper ones {upper.shape}")
+        for limit in (lower, upper):
+            check_entries(limit, limit.ndim - 1)
+        refuse_rows((upper > 1 + _EMPTY_TOLERANCE).any(-1), lambda row: f"has the limit {upper[row].max():g}, above 1")
+        refuse_rows((lower > upper).any(-1), lambda _: "has a lower limit above its upper limit")
+        least, most = lower.sum(-1), upper.sum(-1)
+        refuse_rows(least > 1 + _EMPTY_TOLERANCE, lambda row: f"is empty: its lower limits sum to {least[row]:.6g}")
+        refuse_rows(most < 1 - _EMPTY_TOLERANCE, lambda row: f"is empty: its upper limits sum to {most[row]:.6g}")
+        rounding = row_rounding(lower.shape[-1]) / 2
+        lower = lower / np.where(least > 1 + rounding, least, 1)[..., None]
+        upper = upper / np.where(most < 1 - rounding, most, 1)[..., None]
+        return Interval(frozen(np.minimum(lower, 1)), frozen(np.minimum(upper, 1)))
+
+    def maximise(self, values: ArrayLike) -> Floats:
+        lower, upper, scores = np.broadcast_arrays(self.lower, self.upper, np.asarray(values, dtype=float))
+        best_first = np.argsort(-scores, axis=-1, kind="stable")
+        room = np.take_along_axis(upper - lower, best_first, -1)
+        left = 1 - lower.sum(-1, keepdims=True) - (np.cumsum(room, -1) - room)
+        # What is left of rounding size is noise, and would make an impossible state possible.
+        left = np.where(left > row_rounding(lower.shape[-1]), left, 0)
+        extra = np.empty_like(room)
+        np.put_along_axis(extra, best_first, np.minimum(left, room), -1)
+        member: Floats = np.minimum(lower + extra, upper)
+        return member
+
+    def project(self, table: ArrayLike) -> Floats:
+        nearest: Floats = project_between(np, *np.broadcast_arrays(np.asarray(table, float), self.lower, self.upper))
+        return nearest
+
+    def centre(self) -> Floats:
+        room = self.upper - self.lower
+        total, slack = room.sum(-1, keepdims=True), 1 - self.lower.sum(-1, keepdims=True)
+        member: Floats = self.lower + room * np.clip(slack / np.where(total > 0, total, 1), 0, 1)
+        return member
+
+    def limits(self) -> tuple[Floats, Floats]:
+        rounding = 2 * row_rounding(self.shape[-1])
+        most = self.upper.sum(-1, keepdims=True)
+        least = np.maximum(self.lower, self.upper + (1 - most) - rounding * most)
+        return least, np.minimum(self.upper, self.lower + (1 - self.lower.sum(-1, keepdims=True)) + rounding)
+
+    def split(self) -> tuple["Interval", ...]:
+        """One face per state: the vertices at which that state is filled first."""
+        free = np.flatnonzero(self.upper > self.lower)
+        if len(free) < 2:
+            return ()
+        slack, rounding = 1 - self.lower.sum(), 4 * row_rounding(len(self.lower))
+        takes_all = self.upper - self.lower >= slack - rounding
+        # Raising a limit that all but holds the slack costs only rounding, and keeps the face's zeros exact.
+        upper = np.where(takes_all, np.maximum(self.upper, np.minimum(self.lower + slack + rounding, 1)), self.upper)
+        upper = np.where(self.upper > self.lower, upper, self.upper)
+        faces = []
+        for state in free:
+            filled = self.lower.copy()
+            filled[state] = upper[state]
+            faces.append(Interval(self.lower, filled) if takes_all[state] else Interval(filled, upper))
+        return tuple(faces)
+
+
+def project_between(xp: Any, points: Any, lower: Any, upper: Any) -> Any:
+    """The nearest distributions within the limits, along the last axis; `xp` is `numpy` or `jax.numpy`.
+
+    The answer is `clip(points - shift)`. Its sum is piecewise linear in the shift, so the shift is interpolated between
+    the two knots that enclose a sum of 1.
+    """
+    knots = xp.concatenate([points - upper, points - lower], axis=-1)
+    sums = xp.clip(points[..., None, :] - knots[..., None], lower[..., None, :], upper[..., None, :]).sum(-1)
+    first, last = knots.min(-1, keepdims=True), knots.max(-1, keepdims=True)
+    above = xp.clip(points - xp.where(sums >= 1, knots, first).max(-1, keepdims=True), lower, upper)
+    below = xp.clip(points - xp.where(sums < 1, knots, last).min(-1, keepdims=True), lower, upper)
+    span = (above - below).sum(-1, keepdims=True)
+    share = xp.clip((1 - below.sum(-1, keepdims=True)) / xp.where(span > 0, span, 1), 0, 1)
+    return below + share * (above - below)

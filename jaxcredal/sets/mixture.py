@@ -1,0 +1,108 @@
+"""Rows that blend other sets: contaminated credal rows, and tables whose rows differ in kind."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from .base import CredalSet, Floats, as_array, normalised
+from .interval import Interval
+from .point import Point
+from .vertices import Vertices, nearest_in_hull
+
+
+class Mixture(CredalSet):
+    """`sum(weights[..., i] * p_i)`, for any member `p_i` of each part. `weights` is (parent states..., parts)."""
+
+    weights: Floats
+    parts: tuple[CredalSet, ...]
+
+    def __init__(self, weights: ArrayLike, parts: Sequence[CredalSet]) -> None:
+        self.weights, self.parts = as_array(weights), tuple(parts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.parts[0].shape
+
+    def checked(self) -> "Mixture":
+        if not self.parts or not all(isinstance(part, Point | Interval | Vertices | Mixture) for part in self.parts):
+            raise ModelError("a mixture needs parts, each a Point, an Interval, Vertices or a Mixture")
+        parts, weights = [part.checked() for part in self.parts], as_array(self.weights)
+        if any(part.shape != self.shape for part in parts) or weights.shape != (*self.shape[:-1], len(parts)):
+            raise ModelError("a mixture needs parts of one shape, and one weight per row and part")
+        return Mixture(normalised(weights, weights.ndim - 1), parts)
+
+    def _blend(self, tables: Sequence[Floats]) -> Floats:
+        blend: Floats = np.sum([self.weights[..., index, None] * table for index, table in enumerate(tables)], axis=0)
+        return blend
+
+    def maximise(self, values: ArrayLike) -> Floats:
+        return self._blend([part.maximise(values) for part in self.parts])
+
+    def project(self, table: ArrayLike) -> Floats:
+        targets = np.broadcast_to(np.asarray(table, float), self.shape)
+        nearest = np.array(self.centre())
+        corners = [nearest.copy()]
+        open_rows = np.ones(self.shape[:-1], bool)
+        # Each round adds the vertex that most improves each row, so it ends, at the exact projection.
+        while open_rows.any():
+            corners.append(self.maximise(targets - nearest))
+            for row in map(tuple, np.argwhere(open_rows)):
+                closer = nearest_in_hull(np.array([corner[row] for corner in corners]), targets[row])
+                open_rows[row] = np.linalg.norm(closer - targets[row]) < np.linalg.norm(nearest[row] - targets[row])
+                if open_rows[row]:
+                    nearest[row] = closer
+        return nearest
+
+    def centre(self) -> Floats:
+        return self._blend([part.centre() for part in self.parts])
+
+    def limits(self) -> tuple[Floats, Floats]:
+        lowers, uppers = zip(*(part.limits() for part in self.parts), strict=True)
+        return self._blend(lowers), self._blend(uppers)
+
+    def split(self) -> tuple["Mixture", ...]:
+        for index, part in enumerate(self.parts):
+            if self.weights[index] > 0 and (faces := part.split()):
+                before, after = self.parts[:index], self.parts[index + 1 :]
+                return tuple(Mixture(self.weights, (*before, face, *after)) for face in faces)
+        return ()
+
+
+def stack_rows(rows: Sequence[CredalSet], row_shape: tuple[int, ...]) -> CredalSet:
+    """One table from single-row sets of any kinds, listed with the last parent fastest."""
+
+    def stacked(arrays: Sequence[Floats]) -> Floats:
+        return np.stack(arrays).reshape(row_shape + arrays[0].shape)
+
+    if all(isinstance(row, Point) for row in rows):
+        return Point(stacked([row.centre() for row in rows]))
+    if all(isinstance(row, Point | Interval) for row in rows):
+        boxes = [row if isinstance(row, Interval) else Interval(*row.limits()) for row in rows]
+        return Interval(stacked([box.lower for box in boxes]), stacked([box.upper for box in boxes]))
+    if all(isinstance(row, Point | Vertices) for row in rows):
+        hulls = [row if isinstance(row, Vertices) else Vertices(row.centre()[None]) for row in rows]
+        count = max(len(hull.points) for hull in hulls)
+        return Vertices(stacked([hull.padded(count).points for hull in hulls]))
+    # Otherwise each row is a mixture that gives no weight to the parts of the other kinds.
+    terms = [_weighted_parts(row) for row in rows]
+    weights, parts = [], []
+    for boxed in (True, False):
+        of_kind = [[term for term in row if isinstance(term[1], Interval) == boxed] for row in terms]
+        for place in range(max(map(len, of_kind))):
+            unused = (0.0, Point(rows[0].centre()))
+            column = [row[place] if place < len(row) else unused for row in of_kind]
+            weights.append([weight for weight, _ in column])
+            parts.append(stack_rows([part for _, part in column], row_shape))
+    return Mixture(np.transpose(weights).reshape(*row_shape, -1), parts)
+
+
+def _weighted_parts(row: CredalSet) -> list[tuple[float, CredalSet]]:
+    if not isinstance(row, Mixture):
+        return [(1.0, row)]
+    return [
+        (float(weight) * share, leaf)
+        for weight, part in zip(row.weights, row.parts, strict=True)
+        for share, leaf in _weighted_parts(part)
+    ]

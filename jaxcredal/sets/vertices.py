@@ -1,0 +1,65 @@
+"""Rows given as the convex hull of a few distributions."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .base import CredalSet, Floats, as_array, normalised
+
+
+class Vertices(CredalSet):
+    """Mixtures of `points`, of shape (parent states..., vertices, own states). Points may repeat or be interior."""
+
+    points: Floats
+
+    def __init__(self, points: ArrayLike) -> None:
+        self.points = as_array(points)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.points.shape[:-2] + self.points.shape[-1:]
+
+    def checked(self) -> "Vertices":
+        points = as_array(self.points)
+        return Vertices(normalised(points, points.ndim - 2))
+
+    def maximise(self, values: ArrayLike) -> Floats:
+        scores = (self.points * np.asarray(values, dtype=float)[..., None, :]).sum(-1)
+        points = np.broadcast_to(self.points, scores.shape + self.shape[-1:])
+        best: Floats = np.take_along_axis(points, scores.argmax(-1)[..., None, None], -2)[..., 0, :]
+        return best
+
+    def project(self, table: ArrayLike) -> Floats:
+        targets = np.broadcast_to(np.asarray(table, float), np.broadcast_shapes(self.shape, np.shape(table)))
+        points = np.broadcast_to(self.points, targets.shape[:-1] + self.points.shape[-2:])
+        nearest = np.empty(targets.shape)
+        for row in np.ndindex(targets.shape[:-1]):
+            nearest[row] = nearest_in_hull(points[row], targets[row])
+        return nearest
+
+    def centre(self) -> Floats:
+        member: Floats = self.points.mean(-2)
+        return member
+
+    def limits(self) -> tuple[Floats, Floats]:
+        return self.points.min(-2), self.points.max(-2)
+
+    def split(self) -> tuple["Vertices", ...]:
+        """Each distinct point on its own."""
+        distinct = np.unique(self.points, axis=0)
+        return tuple(Vertices(point[None]) for point in distinct) if len(distinct) > 1 else ()
+
+    def padded(self, count: int) -> "Vertices":
+        """The same sets with `count` points per row, the last one repeated."""
+        repeated = np.minimum(np.arange(count), self.points.shape[-2] - 1)
+        return Vertices(self.points[..., repeated, :])
+
+
+def nearest_in_hull(points: Floats, target: Floats) -> Floats:
+    """The mixture of `points` nearest to `target`."""
+    from scipy.optimize import nnls  # Slow to import, and seldom needed.
+
+    # The least-squares fit of (0, 1) by the cone of (point - target, 1) is a multiple of the nearest mixture.
+    system = np.vstack([(points - target).T, np.ones(len(points))])
+    weights = nnls(system, np.eye(len(system))[-1], maxiter=30 * len(points) + 100)[0]
+    nearest: Floats = weights @ points / weights.sum()
+    return nearest
