@@ -1,0 +1,5 @@
+"""`python -m jaxcredal`."""
+
+from .cli import main
+
+raise SystemExit(main())

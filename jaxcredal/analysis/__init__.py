@@ -1,0 +1,1 @@
+"""What is built on brackets: verdicts, tolerance, sensitivity, training, plots and reports."""

@@ -1,0 +1,1 @@
+"""A module per command, each with `SUMMARY`, `add_arguments(parser)` and `run(arguments) -> exit code`."""

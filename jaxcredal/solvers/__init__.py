@@ -1,0 +1,1 @@
+"""The methods that bound a query, a file each."""
