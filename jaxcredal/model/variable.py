@@ -38,14 +38,15 @@ def with_checked_names(variable: Variable) -> Variable:
         raise ModelError(f"a network is built from Variable objects, not from {type(variable).__name__}")
     if not isinstance(variable.name, str) or not variable.name:
         raise ModelError(f"a variable's name must be a non-empty string, not {variable.name!r}")
-    states = _distinct_names(variable.states, "state", variable.name)
+    states = distinct_names(variable.states, "state", variable.name)
     if not states:
         raise ModelError(f"variable {variable.name!r} has no states")
     parents = [variable.parents] if isinstance(variable.parents, str) else variable.parents
-    return replace(variable, states=states, parents=_distinct_names(parents, "parent", variable.name))
+    return replace(variable, states=states, parents=distinct_names(parents, "parent", variable.name))
 
 
-def _distinct_names(names: Iterable[object], kind: str, owner: str) -> tuple[str, ...]:
+def distinct_names(names: Iterable[object], kind: str, owner: str) -> tuple[str, ...]:
+    """The names as strings, if none repeats."""
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise ModelError(f"the {kind}s of {owner!r} must be a list of names, not {names!r}")
     texts = tuple(map(str, names))
