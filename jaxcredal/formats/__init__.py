@@ -1,0 +1,5 @@
+"""Network files and other libraries' networks. Each format's module is imported only when it is needed."""
+
+from .reading import load
+
+__all__ = ["load"]

@@ -1,0 +1,115 @@
+"""What the text readers share: faults that know their line, a cursor, numbers and quoted strings."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from ..errors import FormatError, ModelError
+from ..sets.base import Floats
+
+QUOTED = r'"(?:[^"\\]++|\\[\s\S])*+"'
+
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*+|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+_NUMERIC_CHARACTERS = re.compile(r"[-+.0-9eE]*")
+_ESCAPE = re.compile(r'\\(["\\])')
+_MOST_SHOWN = 40
+
+
+class Fault(FormatError):
+    """What is wrong in a file and on which line; `naming` adds the file."""
+
+    def __init__(self, cause: str, line: int | None = None) -> None:
+        super().__init__(cause)
+        self.line = line
+
+
+@contextlib.contextmanager
+def naming(file: str) -> Iterator[None]:
+    """Put the file's name, and the line where it is known, in front of the faults raised inside."""
+    try:
+        yield
+    except (Fault, ModelError) as error:
+        line = getattr(error, "line", None)
+        raise FormatError(f"{file}, line {line}: {error}" if line else f"{file}: {error}") from None
+
+
+class Scanner:
+    """A cursor that moves forward over text, skipping `gap` (blanks and comments) after each step."""
+
+    def __init__(self, text: str, gap: re.Pattern[str]) -> None:
+        self.text, self._gap = text, gap
+        self.context = ""
+        self.position, self._counted, self._line = 0, 0, 1
+        self.move_to(0)
+
+    def move_to(self, position: int) -> None:
+        gap = self._gap.match(self.text, position)
+        self.position = gap.end() if gap else position
+
+    @property
+    def at_end(self) -> bool:
+        return self.position >= len(self.text)
+
+    @property
+    def line(self) -> int:
+        self._line += self.text.count("\n", self._counted, self.position)
+        self._counted = self.position
+        return self._line
+
+    def take(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
+        if match := pattern.match(self.text, self.position):
+            self.move_to(match.end())
+        return match
+
+    def need(self, pattern: re.Pattern[str], what: str) -> re.Match[str]:
+        return self.take(pattern) or self.fail(what)
+
+    def take_mark(self, mark: str) -> bool:
+        if found := self.text.startswith(mark, self.position):
+            self.move_to(self.position + len(mark))
+        return found
+
+    def need_mark(self, mark: str) -> None:
+        if not self.take_mark(mark):
+            self.fail(repr(mark))
+
+    def fail(self, expected: str) -> NoReturn:
+        rest = self.text[self.position : self.position + _MOST_SHOWN + 1].partition("\n")[0]
+        found = "the file ends" if self.at_end else f"found {shown(rest)}"
+        raise Fault(f"expected {expected}{self.context}, but {found}", self.line)
+
+
+def shown(text: str) -> str:
+    """A piece of a file, short enough for a message."""
+    return repr(text if len(text) <= _MOST_SHOWN else text[:_MOST_SHOWN] + "...")
+
+
+def first_non_number(words: Sequence[str]) -> int:
+    """The place of the word that made `numbers` fail."""
+    return next(place for place, word in enumerate(words) if not _NUMBER.fullmatch(word))
+
+
+def numbers(words: Sequence[str], owner: str, line: int | None = None) -> Floats:
+    """Decimal numbers. Python's own extras (`nan`, `1_0`, other scripts' digits) are refused."""
+    if _NUMERIC_CHARACTERS.fullmatch("".join(words)):
+        with contextlib.suppress(ValueError):
+            return np.fromiter(map(float, words), np.float64, len(words))
+    raise Fault(f"the table of {owner!r} holds {shown(words[first_non_number(words)])}, which is not a number", line)
+
+
+def whole_number(word: str) -> int | None:
+    """The word as a count or an index, if it is one."""
+    return int(word) if word.isascii() and word.isdigit() and len(word) < 19 else None
+
+
+def unquoted(word: str) -> str:
+    """A name without its double quotes, if it has them."""
+    return _ESCAPE.sub(r"\1", word[1:-1]) if len(word) > 1 and word[0] == word[-1] == '"' else word
+
+
+def quoted(name: str) -> str:
+    """The inverse of `unquoted`."""
+    return '"' + name.replace("\\", "\\\\").replace('"', '\\"') + '"'

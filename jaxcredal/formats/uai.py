@@ -1,0 +1,138 @@
+"""UAI's BAYES format, and Crema's V-CREDAL (vertices) and H-CREDAL (half-spaces)."""
+
+import math
+import re
+from bisect import bisect_right
+
+import numpy as np
+
+from ..sets import Point, Vertices
+from ..sets.base import Floats
+from .draft import Draft, Table, arranged, check_count, check_state_count, row_places
+from .scanner import Fault, first_non_number, numbers, shown, whole_number
+
+_COMMENT = re.compile(r"#|//")
+
+
+class _Words:
+    """The file's words in turn, without its comments."""
+
+    def __init__(self, text: str) -> None:
+        self.words: list[str] = []
+        self.commented: set[int] = set()  # The lines that have `#` after their words.
+        self._ends: list[int] = []
+        for line, content in enumerate(text.split("\n"), 1):
+            comment = _COMMENT.search(content)
+            self.words += content[: comment.start() if comment else None].split()
+            self._ends.append(len(self.words))
+            if comment and comment[0] == "#":
+                self.commented.add(line)
+        self.position = 0
+
+    def line_of(self, position: int) -> int:
+        return bisect_right(self._ends, min(position, len(self.words) - 1)) + 1
+
+    @property
+    def line(self) -> int:
+        return self.line_of(self.position)
+
+    def take(self, count: int, what: str) -> list[str]:
+        if self.position + count > len(self.words):
+            raise Fault(f"expected {what}, but the file ends", self.line_of(len(self.words)))
+        self.position += count
+        return self.words[self.position - count : self.position]
+
+    def count(self, what: str) -> int:
+        (word,) = self.take(1, what)
+        if (value := whole_number(word)) is None:
+            raise Fault(f"expected {what}, but found {shown(word)}", self.line_of(self.position - 1))
+        return value
+
+    def numbers(self, count: int, name: str) -> Floats:
+        words = self.take(count, f"{count} numbers in the table of {name!r}")
+        try:
+            return numbers(words, name)
+        except Fault as fault:
+            raise Fault(str(fault), self.line_of(self.position - count + first_non_number(words))) from None
+
+
+def read(text: str, row_order: str | None = None) -> Draft:
+    words, draft = _Words(text), Draft()
+    kind = words.take(1, "BAYES, V-CREDAL or H-CREDAL")[0].upper()
+    if kind not in ("BAYES", "V-CREDAL", "H-CREDAL"):
+        cause = "a MARKOV file is an undirected model" if kind == "MARKOV" else f"the file starts with {shown(kind)}"
+        raise Fault(f"{cause}; only BAYES, V-CREDAL and H-CREDAL files can be read", words.line_of(0))
+    _declare(words, draft)
+    scopes, marked = _scopes(words, draft)
+    if kind == "BAYES":
+        _read_tables(words, draft, scopes, row_order or ("first-fastest" if marked else "last-fastest"))
+    elif row_order == "pgmpy":
+        raise Fault(f"pgmpy writes no {kind} files, so its row order does not apply")
+    else:
+        for name in draft.states:
+            line = words.line
+            shape = draft.shape(name, scopes[name], line)
+            places = row_places(shape[:-1], row_order or "crema")
+            read_rows = _read_vertices
+            hulls = read_rows(words, name, len(places), shape[-1])
+            draft.define(name, _vertex_table(draft, name, scopes[name], [hulls[i] for i in np.argsort(places)], line))
+    if words.position < len(words.words):
+        raise Fault(f"found {shown(words.words[words.position])} after the last table", words.line)
+    return draft
+
+
+def _declare(words: _Words, draft: Draft) -> None:
+    count = words.count("the number of variables")
+    line = words.line
+    sizes = [words.count("a number of states") for _ in range(count)]
+    check_state_count(sum(sizes), line)
+    for index, size in enumerate(sizes):
+        draft.declare(str(index), [str(state) for state in range(size)], line)
+
+
+def _scopes(words: _Words, draft: Draft) -> tuple[dict[str, list[str]], bool]:
+    """Each variable's parents in the order of the file, and whether pyAgrum's `# name` ends every scope."""
+    line = words.line
+    if (count := words.count("the number of tables")) != len(draft.states):
+        raise Fault(f"there are {count} tables for {len(draft.states)} variables", line)
+    scopes, marked = {}, True
+    for _ in range(count):
+        line = words.line
+        scope = [str(words.count("a variable's index")) for _ in range(words.count("the size of a scope"))]
+        if not scope or any(name not in draft.states for name in scope):
+            raise Fault(f"a scope must list variables from 0 to {count - 1}, with the child last", line)
+        if scope[-1] in scopes:
+            raise Fault(f"variable {scope[-1]!r} comes last in two scopes, so it has two tables", line)
+        scopes[scope[-1]] = scope[:-1]
+        marked &= words.line_of(words.position - 1) in words.commented
+    return scopes, marked
+
+
+def _read_tables(words: _Words, draft: Draft, scopes: dict[str, list[str]], order: str) -> None:
+    for name, parents in scopes.items():
+        line = words.line
+        shape = draft.shape(name, parents, line)
+        check_count(name, words.count(f"the size of the table of {name!r}"), shape, line)
+        flat = words.numbers(math.prod(shape), name)
+        draft.define(name, Table(tuple(parents), Point(arranged(flat, shape, order)), line))
+
+
+def _read_vertices(words: _Words, name: str, rows: int, states: int) -> list[tuple[Floats, int]]:
+    """Each row's vertices and line, in the order of the file."""
+    hulls = []
+    for _ in range(rows):
+        line = words.line
+        count = words.count(f"the size of a row of {name!r}")
+        if not count or count % states:
+            raise Fault(f"a row of {name!r} has {count} numbers, but needs one or more vertices of {states}", line)
+        hulls.append((words.numbers(count, name).reshape(-1, states), line))
+    return hulls
+
+
+def _vertex_table(draft: Draft, name: str, parents: list[str], hulls: list[tuple[Floats, int]], line: int) -> Table:
+    most, states = max(hull.shape for hull, _ in hulls)
+    draft.reserve(name, (most - 1) * len(hulls) * states, line)
+    points = np.array([hull[np.minimum(np.arange(most), len(hull) - 1)] for hull, _ in hulls])
+    points = points.reshape(*(len(draft.states[parent]) for parent in parents), most, states)
+    rows = Vertices(points) if most > 1 else Point(points[..., 0, :])
+    return Table(tuple(parents), rows, line, lambda row: hulls[row][1])
