@@ -1,5 +1,5 @@
 """Network files and other libraries' networks. Each format's module is imported only when it is needed."""
 
-from .reading import load
+from .reading import load, load_diagram
 
-__all__ = ["load"]
+__all__ = ["load", "load_diagram"]

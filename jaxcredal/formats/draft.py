@@ -9,8 +9,9 @@ import numpy as np
 from ..errors import ModelError, suggestion
 from ..model.network import CredalNetwork
 from ..model.variable import Variable, with_checked_rows
-from ..sets import CredalSet, Point
+from ..sets import CredalSet, Point, Vertices
 from ..sets.base import Floats, RowError
+from ..sets.halfspaces import constrained_rows
 from .scanner import Fault
 
 ENTRY_LIMIT = 2**25
@@ -89,6 +90,26 @@ class Draft:
         shape = self.shape(name, parents, line)
         check_count(name, len(flat), shape, line)
         self.define(name, Table(tuple(parents), Point(arranged(flat, shape, order)), line))
+
+    def vertices(self, name: str, hulls: Sequence[Floats], shape: tuple[int, ...], line: int | None) -> Vertices:
+        """One table from each row's points. Rows are padded to the longest, which counts towards the limit."""
+        most = max(map(len, hulls))
+        self.reserve(name, (most - 1) * math.prod(shape), line)
+        points = np.array([hull[np.minimum(np.arange(most), len(hull) - 1)] for hull in hulls])
+        return Vertices(points.reshape(*shape[:-1], most, shape[-1]))
+
+    def constrained(
+        self, name: str, parents: Sequence[str], systems: Sequence[tuple[Floats, Floats]], line: int | None
+    ) -> CredalSet:
+        """One table from each row's linear constraints."""
+        sizes = tuple(len(self.states[parent]) for parent in parents)
+        try:
+            return constrained_rows(systems, sizes)
+        except RowError as error:
+            row = (
+                f"the row {self.setting(parents, int(np.ravel_multi_index(error.row, sizes)))}" if sizes else "the row"
+            )
+            raise Fault(f"variable {name!r}: {row} {error.fault}", line) from None
 
     def setting(self, parents: Sequence[str], row: int) -> str:
         """The parents' states of a flat row index, for a message."""

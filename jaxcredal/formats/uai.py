@@ -6,7 +6,7 @@ from bisect import bisect_right
 
 import numpy as np
 
-from ..sets import Point, Vertices
+from ..sets import Point
 from ..sets.base import Floats
 from .draft import Draft, Table, arranged, check_count, check_state_count, row_places
 from .scanner import Fault, first_non_number, numbers, shown, whole_number
@@ -69,13 +69,11 @@ def read(text: str, row_order: str | None = None) -> Draft:
     elif row_order == "pgmpy":
         raise Fault(f"pgmpy writes no {kind} files, so its row order does not apply")
     else:
+        read_table = _read_vertices if kind == "V-CREDAL" else _read_constraints
         for name in draft.states:
-            line = words.line
-            shape = draft.shape(name, scopes[name], line)
-            places = row_places(shape[:-1], row_order or "crema")
-            read_rows = _read_vertices
-            hulls = read_rows(words, name, len(places), shape[-1])
-            draft.define(name, _vertex_table(draft, name, scopes[name], [hulls[i] for i in np.argsort(places)], line))
+            shape = draft.shape(name, scopes[name], words.line)
+            file_rows = np.argsort(row_places(shape[:-1], row_order or "crema")).tolist()
+            draft.define(name, read_table(words, draft, name, tuple(scopes[name]), shape, file_rows))
     if words.position < len(words.words):
         raise Fault(f"found {shown(words.words[words.position])} after the last table", words.line)
     return draft
@@ -117,22 +115,39 @@ def _read_tables(words: _Words, draft: Draft, scopes: dict[str, list[str]], orde
         draft.define(name, Table(tuple(parents), Point(arranged(flat, shape, order)), line))
 
 
-def _read_vertices(words: _Words, name: str, rows: int, states: int) -> list[tuple[Floats, int]]:
-    """Each row's vertices and line, in the order of the file."""
-    hulls = []
-    for _ in range(rows):
-        line = words.line
+def _read_vertices(
+    words: _Words, draft: Draft, name: str, parents: tuple[str, ...], shape: tuple[int, ...], file_rows: list[int]
+) -> Table:
+    """`file_rows` gives, for each row of the table, its place in the file."""
+    hulls, lines, states = [], [], shape[-1]
+    for _ in file_rows:
+        lines.append(words.line)
         count = words.count(f"the size of a row of {name!r}")
         if not count or count % states:
-            raise Fault(f"a row of {name!r} has {count} numbers, but needs one or more vertices of {states}", line)
-        hulls.append((words.numbers(count, name).reshape(-1, states), line))
-    return hulls
+            raise Fault(f"a row of {name!r} has {count} numbers, but needs one or more vertices of {states}", lines[-1])
+        hulls.append(words.numbers(count, name).reshape(-1, states))
+    rows = draft.vertices(name, [hulls[row] for row in file_rows], shape, lines[0])
+    precise = rows.points.shape[-2] == 1
+    return Table(parents, Point(rows.points[..., 0, :]) if precise else rows, lines[0], lambda i: lines[file_rows[i]])
 
 
-def _vertex_table(draft: Draft, name: str, parents: list[str], hulls: list[tuple[Floats, int]], line: int) -> Table:
-    most, states = max(hull.shape for hull, _ in hulls)
-    draft.reserve(name, (most - 1) * len(hulls) * states, line)
-    points = np.array([hull[np.minimum(np.arange(most), len(hull) - 1)] for hull, _ in hulls])
-    points = points.reshape(*(len(draft.states[parent]) for parent in parents), most, states)
-    rows = Vertices(points) if most > 1 else Point(points[..., 0, :])
-    return Table(tuple(parents), rows, line, lambda row: hulls[row][1])
+def _read_constraints(
+    words: _Words, draft: Draft, name: str, parents: tuple[str, ...], shape: tuple[int, ...], file_rows: list[int]
+) -> Table:
+    line, width = words.line, math.prod(shape)
+    matrix = words.numbers(words.count(f"the size of the constraint matrix of {name!r}"), name)
+    bounds = words.numbers(words.count(f"the number of bounds of {name!r}"), name)
+    if len(matrix) != len(bounds) * width:
+        needed = f"{len(bounds)} bounds need {len(bounds) * width}"
+        raise Fault(f"the constraint matrix of {name!r} has {len(matrix)} numbers, but {needed}", line)
+    blocks = matrix.reshape(len(bounds), len(file_rows), shape[-1])
+    used = blocks.any(-1)
+    if (used.sum(-1) > 1).any():
+        tie = f"constraint {np.argmax(used.sum(-1) > 1) + 1} of {name!r} ties several rows together"
+        raise Fault(f"{tie}; only rows that are chosen independently are supported", line)
+    owners = used.argmax(-1)
+    by_row: dict[int, list[int]] = {}
+    for constraint, owner in enumerate(owners.tolist()):
+        by_row.setdefault(owner, []).append(constraint)
+    systems = [(blocks[by_row.get(row, []), row], bounds[by_row.get(row, [])]) for row in file_rows]
+    return Table(parents, draft.constrained(name, parents, systems, line), line)

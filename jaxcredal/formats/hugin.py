@@ -1,0 +1,163 @@
+"""Hugin's net language, as Hugin, SamIam, bnlearn, pgmpy and pyAgrum write it."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..model.network import CredalNetwork
+from .draft import NESTING_LIMIT, Draft
+from .scanner import QUOTED, Fault, Scanner, numbers, quoted, shown, unquoted
+from .spelling import identifiers, number_rows, positions
+
+_GAP = re.compile(r"(?:\s++|%[^\n]*+)*+")
+_NAME = re.compile(rf'{QUOTED}|[^\s%(){{}}|=;,"]++')
+_KEY = re.compile(r'[^\s%(){}=;"]++')
+_PIECE = re.compile(rf'{QUOTED}|%[^\n]*+|[()]|[^%();"{{}}]++|[;{{}}]')
+_STATE = re.compile(rf'{QUOTED}|[^\s"()]++')
+_KINDS = ("discrete", "continuous", "node", "decision", "utility", "function", "instance", "temporal")
+# Hugin's names are identifiers. This attribute of ours keeps a name that is not one.
+_REAL_NAME = "jaxcredal_name"
+
+Attributes = dict[str, tuple[str, int]]
+"""Each value as text without comments, with its line."""
+
+
+@dataclass
+class _Potential:
+    line: int
+    family: list[str] = field(default_factory=list)
+    attributes: Attributes = field(default_factory=dict)
+
+
+def read(text: str) -> Draft:
+    scanner, draft = Scanner(text, _GAP), Draft()
+    names: dict[str, str] = {}
+    potentials, in_class = [], False
+    while not scanner.at_end or in_class:
+        scanner.context, line = "", scanner.line
+        if in_class and scanner.take_mark("}"):
+            in_class = False
+            continue
+        word = scanner.need(_KEY, "'node' or 'potential'")[0]
+        keyword = word.lower()
+        if in_class and scanner.take_mark("="):
+            _value(scanner)
+        elif keyword == "net":
+            _attributes(scanner)
+        elif keyword == "class" and not in_class and not names:  # Hugin saves even a plain network as one class.
+            scanner.need(_NAME, "the name of the class")
+            scanner.need_mark("{")
+            in_class = True
+        elif keyword == "potential":
+            potentials.append(_potential(scanner, line))
+        elif keyword in _KINDS:
+            _node(scanner, keyword, line, draft, names)
+        else:
+            raise Fault(f"expected 'node' or 'potential', but found {shown(word)}", line)
+        scanner.take_mark(";")
+    for potential in potentials:
+        name, *parents = (names.get(identifier, identifier) for identifier in potential.family)
+        if "data" not in potential.attributes:
+            formula = "only a formula (model_data)" if "model_data" in potential.attributes else "no data"
+            raise Fault(f"the table of {name!r} has {formula}; save the network with its numbers", potential.line)
+        listed, line = potential.attributes["data"]
+        words = listed.replace("(", " ").replace(")", " ").replace(",", " ").split()
+        draft.define_flat(name, parents, numbers(words, name, line), line, "last-fastest")
+    return draft
+
+
+def _node(scanner: Scanner, keyword: str, line: int, draft: Draft, names: dict[str, str]) -> None:
+    kinds = [keyword]
+    if keyword in ("discrete", "continuous"):
+        kinds.append(scanner.need(_KEY, "'node'")[0].lower())
+    identifier = unquoted(scanner.need(_NAME, "the name of the node")[0])
+    if kinds not in (["node"], ["discrete", "node"]):
+        raise Fault(
+            f"{identifier!r} is declared as {shown(' '.join(kinds))}; only discrete chance nodes are supported", line
+        )
+    scanner.context = f" in node {shown(identifier)}"
+    attributes = _attributes(scanner)
+    if identifier in names:
+        raise Fault(f"variable {identifier!r} is declared twice", line)
+    names[identifier] = unquoted(attributes[_REAL_NAME][0].strip()) if _REAL_NAME in attributes else identifier
+    states = [unquoted(word) for word in _STATE.findall(attributes.get("states", ("", 0))[0]) if word != ","]
+    if states and not any(states):  # Hugin's numbered and interval nodes leave their labels empty.
+        states = _numbered_states(attributes.get("state_values", ("", 0))[0].strip("() \t\n").split(), len(states))
+    draft.declare(names[identifier], states, line)
+
+
+def _numbered_states(values: list[str], count: int) -> list[str]:
+    if len(values) == count + 1:
+        return [f"{low} - {high}" for low, high in itertools.pairwise(values)]
+    return values if len(values) == count else [str(state) for state in range(count)]
+
+
+def _potential(scanner: Scanner, line: int) -> _Potential:
+    potential = _Potential(line)
+    scanner.need_mark("(")
+    potential.family.append(unquoted(scanner.need(_NAME, "the name of a node")[0]))
+    scanner.context = f" in the table of {shown(potential.family[0])}"
+    if scanner.take_mark("|"):
+        while parent := scanner.take(_NAME):
+            potential.family.append(unquoted(parent[0]))
+            scanner.take_mark(",")
+    scanner.need_mark(")")
+    potential.attributes = _attributes(scanner)
+    return potential
+
+
+def _attributes(scanner: Scanner) -> Attributes:
+    scanner.need_mark("{")
+    attributes: Attributes = {}
+    while not scanner.take_mark("}"):
+        line = scanner.line
+        key = scanner.need(_KEY, "an attribute or '}'")[0].lower()
+        scanner.need_mark("=")
+        if key in attributes and key in ("states", "data"):
+            raise Fault(f"{key!r} is given twice{scanner.context}", line)
+        attributes[key] = _value(scanner), line
+    return attributes
+
+
+def _value(scanner: Scanner) -> str:
+    """The text up to the `;` that ends it. pyAgrum writes bare states with a `;` inside the brackets."""
+    line, pieces, depth = scanner.line, [], 0
+    while depth or not scanner.take_mark(";"):
+        if not depth and scanner.text.startswith(("{", "}"), scanner.position):
+            scanner.fail("';'")
+        match = _PIECE.match(scanner.text, scanner.position)
+        if not match or match[0] in ("{", "}") or (match[0] == ")" and not depth):
+            scanner.fail("')'" if depth else "';'")
+        scanner.position, piece = match.end(), match[0]
+        depth += (piece == "(") - (piece == ")")
+        if depth > NESTING_LIMIT:
+            raise Fault(f"brackets are nested deeper than the limit of {NESTING_LIMIT}{scanner.context}", line)
+        if piece[0] != "%":
+            pieces.append(piece)
+    return "".join(pieces)
+
+
+def write(network: CredalNetwork) -> Iterator[str]:
+    names = identifiers(network.variables, reserved=(*_KINDS, "net", "class", "potential", "data", "states"))
+    yield "net\n{\n  node_size = (80 40);\n}\n"
+    for name, (x, y) in positions(network).items():
+        yield f"node {names[name]}\n{{\n  label = {quoted(name)};\n  position = ({x} {-y});\n"
+        yield f"  states = ({' '.join(map(quoted, network.states(name)))});\n"
+        yield f"  {_REAL_NAME} = {quoted(name)};\n}}\n" if names[name] != name else "}\n"
+    for name in network.variables:
+        parents, table = network.parents(name), network.table(name)
+        given = " | " + " ".join(names[parent] for parent in parents) if parents else ""
+        yield f"potential ({names[name]}{given})\n{{\n  data ="
+        for row, listed in zip(np.ndindex(table.shape[:-1]), number_rows(table, " "), strict=True):
+            opened = _run_length(row, [0] * len(row))
+            closed = _run_length(row, [size - 1 for size in table.shape[:-1]])
+            yield f"\n    {' ' * (len(row) - opened)}{'(' * opened}({listed}){')' * closed}"
+        yield ";\n}\n"
+
+
+def _run_length(row: tuple[int, ...], ends: list[int]) -> int:
+    """How many of the last indices are at their ends, which is how many brackets open or close at this row."""
+    return next((count for count in range(len(row)) if row[-1 - count] != ends[-1 - count]), len(row))

@@ -1,0 +1,97 @@
+"""A small XML tree that knows its lines. Entities are refused, so none is ever expanded or fetched."""
+
+import re
+from dataclasses import dataclass, field
+from typing import NoReturn
+from xml.parsers import expat
+
+from .draft import NESTING_LIMIT
+from .files import decode_text
+from .scanner import Fault
+
+_DECLARATION = re.compile(rb"""\s*+<\?xml[^>]{0,200}?encoding\s*=\s*["']([\w.-]+)["']""")
+_LEGACY = re.compile(r"(iso|windows|cp|latin|koi8|shift|sjis|euc|gb|big5|mac)[\w.-]*", re.IGNORECASE)
+_ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"})
+
+
+@dataclass(slots=True)
+class Element:
+    """Tags and attribute names are in lower case and without prefixes."""
+
+    tag: str
+    attributes: dict[str, str]
+    line: int
+    children: list["Element"] = field(default_factory=list)
+    pieces: list[str] = field(default_factory=list)
+
+    @property
+    def text(self) -> str:
+        if self.children:
+            raise Fault(f"<{self.tag}> must hold only text, not <{self.children[0].tag}>", self.children[0].line)
+        return "".join(self.pieces).strip()
+
+    def all(self, *tags: str) -> list["Element"]:
+        return [child for child in self.children if child.tag in tags]
+
+    def optional(self, tag: str, owner: str) -> "Element | None":
+        found = self.all(tag)
+        if len(found) > 1:
+            raise Fault(f"{owner} has more than one <{tag}>", found[1].line)
+        return found[0] if found else None
+
+    def one(self, tag: str, owner: str) -> "Element":
+        if (found := self.optional(tag, owner)) is None:
+            raise Fault(f"{owner} has no <{tag}>", self.line)
+        return found
+
+
+def decode(data: bytes) -> str:
+    """Text in the declared encoding, unless an editor has saved it as UTF-8 and left the declaration as it was."""
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        declared = _DECLARATION.match(data)
+        return decode_text(data, declared[1].decode() if declared and _LEGACY.fullmatch(declared[1].decode()) else None)
+
+
+def parse(text: str) -> Element:
+    """The root element."""
+    document = text.lstrip()  # XML allows no blank before its declaration, but editors add them.
+    skipped = text.count("\n", 0, len(text) - len(document))
+    parser = expat.ParserCreate("utf-8")
+    stack = [Element("", {}, 0)]
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        element = Element(
+            _plain(tag), {_plain(k): v for k, v in attributes.items()}, parser.CurrentLineNumber + skipped
+        )
+        if len(stack) > NESTING_LIMIT:
+            raise Fault(f"elements are nested deeper than the limit of {NESTING_LIMIT}", element.line)
+        stack[-1].children.append(element)
+        stack.append(element)
+
+    def refuse_entity(name: str, *_: object) -> NoReturn:
+        raise Fault(f"the XML entity {name!r} is not allowed; write out its text", parser.CurrentLineNumber + skipped)
+
+    parser.buffer_text = True
+    parser.specified_attributes = True  # A default in the DOCTYPE would be copied into every element.
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda _: stack.pop()
+    parser.CharacterDataHandler = lambda piece: stack[-1].pieces.append(piece)
+    parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse_entity
+    try:
+        parser.Parse(document.encode("utf-8", "replace"), True)
+    except expat.ExpatError as error:
+        cause = expat.ErrorString(error.code)
+        if cause in (expat.errors.XML_ERROR_NO_ELEMENTS, expat.errors.XML_ERROR_UNCLOSED_TOKEN):
+            cause = f"the file ends inside <{stack[-1].tag}>" if len(stack) > 1 else "the file ends too early"
+        raise Fault(f"the XML is malformed: {cause}", error.lineno + skipped) from None
+    return stack[0].children[0]
+
+
+def _plain(name: str) -> str:
+    return name.rpartition(":")[2].lower()
+
+
+def escaped(text: str) -> str:
+    return text.translate(_ESCAPES)

@@ -1,0 +1,150 @@
+"""GeNIe's XDSL: tables, deterministic nodes and noisy-MAX nodes."""
+
+import json
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import suggestion
+from ..model.network import CredalNetwork
+from ..sets import Point
+from ..sets.base import Floats, RowError, normalised
+from .draft import Draft, Table, arranged
+from .markup import Element, escaped
+from .scanner import Fault, numbers, shown, whole_number
+from .spelling import identifiers, number_rows, positions
+
+_KINDS = ("cpt", "deterministic", "noisymax")
+# GeNIe's ids are identifiers. This user property of ours keeps the names that are not, as JSON.
+_REAL_NAMES = "jaxcredal_names"
+
+
+def read(root: Element, row_order: str | None = None) -> Draft:
+    if dynamic := root.all("dynamic"):
+        raise Fault("this is a dynamic network; unroll it in GeNIe first", dynamic[0].line)
+    nodes, draft = root.one("nodes", "<smile>").children, Draft()
+    tools = [tool for extensions in root.all("extensions") for tool in extensions.all("genie")]
+    by_pyagrum = any(tool.attributes.get("app", "").lower().startswith(("agrum", "pyagrum")) for tool in tools)
+    order = row_order or ("first-fastest" if by_pyagrum else "last-fastest")
+    names: dict[str, str] = {}
+    for node in nodes:
+        identifier = node.attributes.get("id", "").strip()
+        if node.tag not in _KINDS:
+            cause = f"{identifier!r} is a <{node.tag}> node; only cpt, deterministic and noisymax nodes are supported"
+            raise Fault(cause, node.line)
+        if identifier in names:
+            raise Fault(f"variable {identifier!r} is declared twice", node.line)
+        real, real_states = _real_names(node)
+        names[identifier] = real.get(identifier, identifier)
+        draft.declare(names[identifier], [real_states.get(state, state) for state in _state_ids(node)], node.line)
+    for name, node in zip(names.values(), nodes, strict=True):
+        listed = node.optional("parents", f"node {name!r}")
+        parents = [names.get(parent, parent) for parent in listed.text.split()] if listed else []
+        if node.tag == "cpt":
+            table = node.one("probabilities", f"node {name!r}")
+            draft.define_flat(name, parents, numbers(table.text.split(), name, table.line), table.line, order)
+            continue
+        shape = draft.shape(name, parents, node.line)
+        rows = _noisy_max(node, name, shape) if node.tag == "noisymax" else _deterministic(node, name, shape, order)
+        draft.define(name, Table(tuple(parents), Point(rows), node.line))
+    for tool in tools:
+        displayed = [names.get(node.attributes.get("id", ""), "") for node in tool.all("node")]
+        if tool.attributes.get("app") == "jaxcredal" and sorted(displayed) == sorted(draft.states):
+            draft.states = {name: draft.states[name] for name in displayed}
+    return draft
+
+
+def _state_ids(node: Element) -> list[str]:
+    for state in node.all("state"):
+        if "id" not in state.attributes:
+            raise Fault("a <state> has no id", state.line)
+    return [state.attributes["id"].strip() for state in node.all("state")]
+
+
+def _real_names(node: Element) -> tuple[dict[str, str], dict[str, str]]:
+    """The names behind the node's id and its states' ids. They go by id, so that a rename in GeNIe wins."""
+    for entry in node.all("property"):
+        if entry.attributes.get("id") == _REAL_NAMES:
+            try:
+                own, states = json.loads(entry.text)
+                if all(isinstance(name, str) for name in (*own.values(), *states.values())):
+                    return own, states
+            except (ValueError, TypeError, AttributeError, RecursionError):
+                pass
+            raise Fault(f"the property {_REAL_NAMES!r} is damaged; remove it to use the ids as names", entry.line)
+    return {}, {}
+
+
+def _deterministic(node: Element, name: str, shape: tuple[int, ...], order: str) -> Floats:
+    """A plain table of zeros and ones: the node is a part of the world, which may be perturbed, not a decision."""
+    listed, index = node.one("resultingstates", f"node {name!r}"), {s: i for i, s in enumerate(_state_ids(node))}
+    results = listed.text.split()
+    if len(results) != math.prod(shape[:-1]):
+        raise Fault(
+            f"node {name!r} has {len(results)} resulting states, but needs {math.prod(shape[:-1])}", listed.line
+        )
+    for state in results:
+        if state not in index:
+            raise Fault(f"node {name!r} has no state {shown(state)}. {suggestion(state, index)}", listed.line)
+    table = np.zeros((len(results), shape[-1]))
+    table[np.arange(len(results)), [index[state] for state in results]] = 1
+    return arranged(table.ravel(), shape, order)
+
+
+def _noisy_max(node: Element, name: str, shape: tuple[int, ...]) -> Floats:
+    """Each parent and the leak draw a state independently, and the strongest (first) of those wins."""
+    listed, causes = node.one("parameters", f"node {name!r}"), sum(shape[:-1]) + 1
+    flat = numbers(listed.text.split(), name, listed.line)
+    if len(flat) != causes * shape[-1]:
+        raise Fault(f"node {name!r} has {len(flat)} parameters, but needs {causes * shape[-1]}", listed.line)
+    try:
+        parameters = normalised(flat.reshape(causes, -1), 1)
+    except RowError as error:
+        raise Fault(f"node {name!r}: row {error.row[0] + 1} of the parameters {error.fault}", listed.line) from None
+    strengths = node.optional("strengths", f"node {name!r}")
+    ranks = [whole_number(word) for word in strengths.text.split()] if strengths else []
+    table, start = parameters[-1], 0
+    for size in shape[:-1]:
+        states = ranks[start : start + size]
+        if len(ranks) != causes - 1 or set(states) != set(range(size)):
+            raise Fault(f"the strengths of {name!r} must list each state of each parent once", (strengths or node).line)
+        drawn = parameters[start : start + size][np.argsort(np.array(states))]
+        so_far = table[..., None, :]
+        # Sums of products only: a difference of cumulative products would cancel, and lose small probabilities.
+        table = so_far * (drawn + _weaker(drawn)) + _weaker(so_far) * drawn
+        start += size
+    return table
+
+
+def _weaker(rows: Floats) -> Floats:
+    """For each state, the probability of the later ones."""
+    tails = np.zeros(rows.shape)
+    tails[..., :-1] = np.cumsum(rows[..., :0:-1], axis=-1)[..., ::-1]
+    return tails
+
+
+def write(network: CredalNetwork) -> Iterator[str]:
+    """GeNIe needs parents before their children, so only the display section keeps the network's own order."""
+    ids = identifiers(network.variables)
+    yield '<?xml version="1.0" encoding="UTF-8"?>\n<smile version="1.0" id="network" numsamples="10000">\n\t<nodes>\n'
+    for name in network.topological_order:
+        states = identifiers(network.states(name))
+        yield f'\t\t<cpt id="{ids[name]}">\n'
+        yield from (f'\t\t\t<state id="{states[state]}" />\n' for state in network.states(name))
+        if parents := network.parents(name):
+            yield f"\t\t\t<parents>{' '.join(ids[parent] for parent in parents)}</parents>\n"
+        yield f"\t\t\t<probabilities>{' '.join(number_rows(network.table(name), ' '))}</probabilities>\n"
+        real = [{new: old for old, new in pairs if new != old} for pairs in ([(name, ids[name])], states.items())]
+        if any(real):
+            yield f'\t\t\t<property id="{_REAL_NAMES}">{escaped(json.dumps(real))}</property>\n'
+        yield "\t\t</cpt>\n"
+    yield '\t</nodes>\n\t<extensions>\n\t\t<genie version="1.0" app="jaxcredal" name="network">\n'
+    for name, (x, y) in positions(network).items():
+        yield (
+            f'\t\t\t<node id="{ids[name]}">\n\t\t\t\t<name>{escaped(name)}</name>\n'
+            '\t\t\t\t<interior color="e5f6f7" />\n\t\t\t\t<outline color="000080" />\n'
+            '\t\t\t\t<font color="000000" name="Arial" size="8" />\n'
+            f"\t\t\t\t<position>{x} {y} {x + 100} {y + 40}</position>\n\t\t\t</node>\n"
+        )
+    yield "\t\t</genie>\n\t</extensions>\n</smile>\n"

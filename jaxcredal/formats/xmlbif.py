@@ -1,0 +1,38 @@
+"""XMLBIF 0.3, and the 0.2 of early JavaBayes, whose tables have the child slowest."""
+
+from .draft import Draft
+from .markup import Element
+from .scanner import Fault, numbers
+
+
+def read(root: Element) -> Draft:
+    network, draft = root.one("network", "<BIF>"), Draft()
+    _only(network, "name", "property", "variable", "definition", "probability")
+    for variable in network.all("variable"):
+        name = variable.one("name", "a variable").text
+        _only(variable, "name", "property", "outcome", "value", "type")
+        kinds = [variable.attributes.get("type", "nature"), *(kind.text for kind in variable.all("type"))]
+        for kind in kinds:
+            if kind.strip().lower() not in ("nature", "chance", "discrete"):
+                raise Fault(f"{name!r} is a {kind} node; only discrete chance nodes are supported", variable.line)
+        draft.declare(name, [state.text for state in variable.all("outcome", "value")], variable.line)
+    version = root.attributes.get("version", "").strip()
+    for definition in network.all("definition", "probability"):
+        name = definition.one("for", "a table").text
+        _only(definition, "for", "given", "table", "property")
+        parents = [given.text for given in definition.all("given")]
+        old = definition.tag == "probability"
+        if parents and version in ("0.2", "0.3") and old != (version == "0.2"):
+            cause = f"<{definition.tag.upper()}> does not belong in XMLBIF {version}"
+            raise Fault(f"{cause}, so the order of the table of {name!r} is unknown", definition.line)
+        table = definition.one("table", f"the definition of {name!r}")
+        flat = numbers(table.text.replace(",", " ").split(), name, table.line)
+        draft.define_flat(name, parents, flat, table.line, "child-slowest" if old else "last-fastest")
+    return draft
+
+
+def _only(element: Element, *tags: str) -> None:
+    """An element that is not understood might be a misspelt parent or state, so it is never skipped."""
+    for child in element.children:
+        if child.tag not in tags:
+            raise Fault(f"<{child.tag.upper()}> is not understood inside <{element.tag.upper()}>", child.line)

@@ -1,0 +1,151 @@
+"""Rows given by linear constraints, whose vertices are enumerated once, in exact arithmetic."""
+
+import math
+from collections.abc import Sequence
+from decimal import Decimal
+from fractions import Fraction
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from .base import CredalSet, Floats, RowError, as_array, refuse_rows
+from .interval import Interval
+from .vertices import Vertices
+
+TOLERANCE = 1e-5
+"""Covers a coefficient and a bound that are both rounded to five decimals."""
+VERTEX_LIMIT = 2048
+"""The most vertices of one row, at any stage of the enumeration."""
+STATE_LIMIT = 1024
+"""The most states of a row that is not a plain interval."""
+
+Whole = tuple[int, ...]
+
+
+def halfspaces(a: ArrayLike, b: ArrayLike, *, tolerance: float = TOLERANCE) -> CredalSet:
+    """The distributions `x` with `a @ x <= b`; `x >= 0` and `sum(x) == 1` go without saying.
+
+    `a` has shape (parent states..., constraints, own states) and `b` (parent states..., constraints); their leading
+    axes broadcast, and a constraint of zeros pads a row that has fewer. Write an equality as two constraints.
+
+    Numbers are taken as the decimals that they print as. A row that is then empty is taken to be rounded: each of its
+    bounds is raised by `tolerance`, times the constraint's largest coefficient if that is below 1. A row that is still
+    empty is refused. The result is an `Interval` if every constraint limits a single state, and `Vertices` otherwise.
+    """
+    left, right = as_array(a), as_array(b)
+    if not isinstance(left, np.ndarray) or not isinstance(right, np.ndarray):
+        raise ModelError("linear constraints cannot be traced; build the set outside the JAX transformation")
+    if not isinstance(tolerance, Real) or not 0 <= tolerance < 1:
+        raise ModelError(f"the tolerance must be a number from 0 to below 1, not {tolerance!r}")
+    mismatch = ModelError(
+        f"constraints need a of shape (..., constraints, states) and b of shape (..., constraints), "
+        f"not {left.shape} and {right.shape}"
+    )
+    if left.ndim < 2 or not left.shape[-1] or left.shape[-2:-1] != right.shape[-1:]:
+        raise mismatch
+    try:
+        row_shape = np.broadcast_shapes(left.shape[:-2], right.shape[:-1])
+    except ValueError:
+        raise mismatch from None
+    if 0 in row_shape:
+        raise mismatch
+    left, right = (
+        np.broadcast_to(left, row_shape + left.shape[-2:]),
+        np.broadcast_to(right, row_shape + right.shape[-1:]),
+    )
+    return constrained_rows([(left[row], right[row]) for row in np.ndindex(row_shape)], row_shape, float(tolerance))
+
+
+def constrained_rows(
+    systems: Sequence[tuple[Floats, Floats]], row_shape: tuple[int, ...], tolerance: float = TOLERANCE
+) -> CredalSet:
+    """One table from each row's `(a, b)`, listed with the last parent fastest."""
+    finite = [np.isfinite(a).all() and np.isfinite(b).all() for a, b in systems]
+    refuse_rows(~np.reshape(finite, row_shape), lambda _: "has a constraint that is NaN or infinite")
+    boxed = all(_limits_single_states(a, b) for a, b in systems)
+    solve, solved = _box if boxed else enumerate_vertices, []
+    for row, (a, b) in zip(np.ndindex(row_shape), systems, strict=True):
+        try:
+            found = solve(a, b)
+            if not len(found):
+                found = solve(a, b + tolerance * np.minimum(np.abs(a).max(-1), 1))
+        except ModelError as error:
+            raise RowError(str(error), row) from None
+        if not len(found):
+            raise RowError(f"is empty: no distribution meets its constraints, even to within {tolerance:g}", row)
+        solved.append(found)
+    most = max(map(len, solved))
+    stacked = np.array([found[np.minimum(np.arange(most), len(found) - 1)] for found in solved])
+    stacked = stacked.reshape(row_shape + stacked.shape[1:])
+    return Interval(stacked[..., 0, :], stacked[..., 1, :]) if boxed else Vertices(stacked)
+
+
+def _limits_single_states(a: Floats, b: Floats) -> bool:
+    """Whether each constraint limits one state, or only repeats that the entries sum to 1."""
+    implied = (a == a[:, :1]).all(-1) & (a[:, 0] <= b)
+    return bool((implied | (np.count_nonzero(a, axis=-1) == 1)).all())
+
+
+def _box(a: Floats, b: Floats) -> Floats:
+    """The lower and the upper limits, stacked; nothing if no distribution lies between them."""
+    lower, upper = [Fraction(0)] * a.shape[1], [Fraction(1)] * a.shape[1]
+    for coefficients, bound in zip(a, b.tolist(), strict=True):
+        if len(states := np.flatnonzero(coefficients)) == 1:
+            state = int(states[0])
+            limit = Fraction(repr(bound)) / Fraction(repr(float(coefficients[state])))
+            if coefficients[state] > 0:
+                upper[state] = min(upper[state], limit)
+            else:
+                lower[state] = max(lower[state], limit)
+    if not sum(lower) <= 1 <= sum(upper) or any(low > high for low, high in zip(lower, upper, strict=True)):
+        return np.empty((0, a.shape[1]))
+    return np.array([lower, upper], float)
+
+
+def enumerate_vertices(a: Floats, b: Floats) -> Floats:
+    """The vertices of `a @ x <= b` within the simplex, each correctly rounded; none if it is empty.
+
+    This is the double description method: start from the simplex and cut it by one constraint at a time. Vertices are
+    kept as whole-number multiples, so flat and degenerate sets, which defeat floating-point hulls, need no care.
+    """
+    states = a.shape[1]
+    if states > STATE_LIMIT:
+        raise ModelError(f"has {states:,} states; the limit for linear constraints is {STATE_LIMIT:,}")
+    # Each vertex has a bit mask of the constraints that it meets with equality; the first bits are `x >= 0`.
+    vertices = [(tuple(int(i == j) for j in range(states)), (1 << states) - 1 - (1 << i)) for i in range(states)]
+    cuts = dict.fromkeys(map(_homogeneous, a.tolist(), b.tolist()))
+    # Equalities go first, as they lower the dimension and so the number of vertices on the way.
+    for bit, cut in enumerate(sorted(cuts, key=lambda cut: tuple(-c for c in cut) not in cuts), states):
+        vertices = _cut(vertices, cut, 1 << bit)
+    points = sorted([entry / total for entry in point] for point, _ in vertices for total in [sum(point)])
+    return np.array(points, float).reshape(-1, states)
+
+
+def _homogeneous(coefficients: list[float], bound: float) -> Whole:
+    """Whole numbers `c` for which `c @ x <= 0` says the same of a distribution."""
+    ratios = [Decimal(repr(number)).as_integer_ratio() for number in (*coefficients, bound)]
+    scale = math.lcm(*(denominator for _, denominator in ratios))
+    *left, right = (numerator * (scale // denominator) for numerator, denominator in ratios)
+    return _reduced([entry - right for entry in left])
+
+
+def _reduced(entries: list[int]) -> Whole:
+    divisor = math.gcd(*entries) or 1
+    return tuple(entry // divisor for entry in entries)
+
+
+def _cut(vertices: list[tuple[Whole, int]], cut: Whole, bit: int) -> list[tuple[Whole, int]]:
+    scored = [(sum(map(int.__mul__, cut, point)), point, tight) for point, tight in vertices]
+    kept = [(point, tight | bit if excess == 0 else tight) for excess, point, tight in scored if excess <= 0]
+    inside, masks = [entry for entry in scored if entry[0] < 0], [tight for _, tight in vertices]
+    for excess, far, far_tight in scored:
+        for room, near, near_tight in inside if excess > 0 else ():
+            shared = far_tight & near_tight
+            # Two vertices span an edge exactly when no third is tight wherever both are.
+            if shared.bit_count() >= len(cut) - 2 and sum(mask & shared == shared for mask in masks) == 2:
+                kept.append((_reduced([excess * n - room * f for n, f in zip(near, far, strict=True)]), shared | bit))
+                if len(kept) > VERTEX_LIMIT:
+                    raise ModelError(f"has more vertices than the limit of {VERTEX_LIMIT:,}")
+    return kept
