@@ -1,0 +1,33 @@
+"""What the method may spend, and how it gives up."""
+
+import time
+from dataclasses import dataclass
+
+
+class Declined(Exception):
+    """The query does not suit the method, or its budget has run out."""
+
+
+@dataclass
+class Budget:
+    """Time, memory in bytes, and work, which counts the candidate points formed."""
+
+    deadline: float
+    memory: int
+    work: float
+
+    def spend(self, points: float = 0) -> None:
+        """Account for work that is about to be done."""
+        self.work -= points
+        if self.work < 0 or time.monotonic() >= self.deadline:
+            raise Declined
+
+    def hold(self, floats: float) -> None:
+        """Check that an array of this size fits, with the temporaries and the other messages beside it."""
+        if floats > self.most_floats:
+            raise Declined
+
+    @property
+    def most_floats(self) -> int:
+        """The size of the largest array allowed; the cap keeps any one operation short."""
+        return min(self.memory // (8 * 16), 2**22)

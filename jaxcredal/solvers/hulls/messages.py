@@ -1,0 +1,73 @@
+"""Messages: finite sets of non-negative arrays, each of which remembers the tables that gave it."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...sets.base import Floats
+from .budget import Budget, Declined
+from .cones import Indices
+from .plan import Scope
+
+Tables = dict[str, Floats]
+
+_NO_UNDERFLOW = 2.0**-900
+
+
+@dataclass(frozen=True)
+class Message:
+    """`points` is (count, states of each variable in `scope`...). Point `i` came from point `indices[i]` of each
+    message in `sources`, and from the tables `chosen(i)`."""
+
+    scope: Scope
+    points: Floats
+    sources: Sequence[tuple["Message", Indices]] = ()
+    chosen: Callable[[int], Tables] | None = None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def over(self, scope: Scope) -> Floats:
+        """The points with one axis for each variable of a larger scope."""
+        return spread(self.points, self.scope, scope)
+
+    def tables(self, index: int) -> Tables:
+        """The tables that gave one point."""
+        tables, pending = {}, [(self, index)]
+        while pending:
+            message, index = pending.pop()
+            if message.chosen:
+                tables.update(message.chosen(index))
+            pending.extend((source, int(indices[index])) for source, indices in message.sources)
+        return tables
+
+
+def spread(arrays: Floats, old: Scope, new: Scope) -> Floats:
+    """Arrays (count, old...) as (count, new...), with axes of length one for the variables added."""
+    moved = arrays.transpose(0, *(1 + old.index(name) for name in new if name in old))
+    return moved.reshape(len(arrays), *(arrays.shape[1 + old.index(name)] if name in old else 1 for name in new))
+
+
+def refuse_underflow(*factors: Floats) -> None:
+    """Decline unless every positive product of one entry from each factor is far from the end of float64's range."""
+    if math.prod(float(factor.min(initial=1, where=factor > 0)) for factor in factors) < _NO_UNDERFLOW:
+        raise Declined
+
+
+def outer_product(messages: Iterable[Message], budget: Budget) -> Message:
+    """Every product of one point from each message, with one rounding per message."""
+    product = None
+    for message in messages:
+        if product is None:
+            product = message
+            continue
+        scope = tuple(dict.fromkeys(product.scope + message.scope))
+        left, right = product.over(scope)[:, None], message.over(scope)[None]
+        budget.hold(math.prod(np.broadcast_shapes(left.shape, right.shape)))
+        refuse_underflow(left, right)
+        points = left * right
+        old, new = np.divmod(np.arange(len(product) * len(message)), len(message))
+        product = Message(scope, points.reshape(len(old), *points.shape[2:]), ((product, old), (message, new)))
+    return Message((), np.ones(1)) if product is None else product

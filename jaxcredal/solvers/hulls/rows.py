@@ -1,0 +1,179 @@
+"""One table, cut down to the states that the evidence allows, and the members of it that can be optimal."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.variable import Variable
+from ...sets import CredalSet, Deterministic, Interval, Mixture, Point, Vertices
+from ...sets.base import UNIT_ROUNDOFF, Floats, row_rounding
+from .budget import Budget, Declined
+from .cones import Indices, not_interior
+
+SMALLEST = 2.0**-250
+"""No positive number in a table or a message is below this, so products of three cannot underflow."""
+
+_MOST_STATES_ORDERED = 6
+
+
+class _Limits(NamedTuple):
+    """Interval rows, widened until they hold the rows that were meant."""
+
+    lower: Floats
+    upper: Floats
+
+    def filled(self, ranks: Indices) -> Floats:
+        """The vertices that fill states in the order of `ranks`, (count, rows or 1, states), correctly rounded."""
+        ranks, lower, upper = np.broadcast_arrays(ranks, self.lower, self.upper)
+        room = np.take_along_axis(upper - lower, np.argsort(ranks, -1), -1)
+        before = np.take_along_axis(np.cumsum(room, -1) - room, ranks, -1)
+        left = lower + (1 - lower.sum(-1, keepdims=True) - before)
+        # This cancels, so wherever it may fall between the limits, it is summed again exactly.
+        states = ranks.shape[-1]
+        doubt = 4 * states * (states + 2) * UNIT_ROUNDOFF
+        at = np.nonzero((left > lower - doubt) & (left < upper + doubt))
+        taken = np.where(ranks[at[:2]] < ranks[at][:, None], upper[at[:2]], lower[at[:2]])
+        taken[np.arange(len(taken)), at[2]] = -1
+        left[at] = [0.0 - math.fsum(terms) for terms in taken.tolist()]
+        vertices: Floats = np.minimum(np.maximum(left, lower), upper)
+        return vertices
+
+
+class Rows:
+    """A table's relevant rows, in one list, each as a weighted sum of interval sets and vertex sets.
+
+    `error` bounds the relative error in each entry of a member that a method returns.
+    """
+
+    def __init__(self, variable: Variable, allowed: Mapping[str, Indices], *, centred: bool = False) -> None:
+        self.name, self._set = variable.name, variable.rows
+        self.parents = tuple(parent for parent in variable.parents if len(allowed[parent]) > 1)
+        self.sizes = tuple(len(allowed[parent]) for parent in self.parents)
+        self.columns, self.states = allowed[self.name], len(variable.states)
+        self._places = np.zeros(1, np.intp)
+        for parent, size in zip(variable.parents, self._set.shape, strict=False):
+            self._places = (self._places[:, None] * size + allowed[parent]).ravel()
+        self.count = len(self._places)
+        self._parts = list(self._flattened(Point(self._set.centre()) if centred else self._set, np.ones(self.count), 0))
+        self.error = sum(error + 2 * UNIT_ROUNDOFF for _, _, error in self._parts)
+        self.precise = all(not isinstance(part, _Limits) and part.shape[1] == 1 for _, part, _ in self._parts)
+        self.width = self.count * max(self.states, *(np.shape(part[0])[0] for _, part, _ in self._parts))
+
+    def _cut(self, array: Floats, own_axes: int = 1) -> Floats:
+        cut: Floats = array.reshape(-1, *array.shape[array.ndim - own_axes :])[self._places]
+        if ((cut > 0) & (cut < SMALLEST)).any():
+            raise Declined
+        return cut
+
+    def _flattened(
+        self, rows: CredalSet, weights: Floats, error: float
+    ) -> Iterator[tuple[Floats, Floats | _Limits, float]]:
+        rounding = row_rounding(self.states)
+        if isinstance(rows, Mixture):
+            error += row_rounding(len(rows.parts)) + UNIT_ROUNDOFF
+            for share, part in zip(self._cut(rows.weights).T, rows.parts, strict=True):
+                if ((share > 0) & (weights > 0) & (share * weights < 1e-20)).any():
+                    raise Declined
+                yield from self._flattened(part, share * weights, error)
+        elif isinstance(rows, Interval):
+            lower, upper = self._cut(rows.lower), self._cut(rows.upper)
+            # Where the lower limits take all the mass, rounding alone decides whether another state is possible.
+            if ((lower.sum(-1, keepdims=True) > 1 - 4 * rounding) & (lower == 0) & (upper > 0)).any():
+                raise Declined
+            yield weights, _Limits(lower * (1 - 2 * rounding), upper * (1 + 2 * rounding)), error + UNIT_ROUNDOFF
+        elif isinstance(rows, Vertices):
+            yield weights, self._cut(rows.points, 2), error + rounding
+        elif isinstance(rows, Point | Deterministic):
+            yield weights, self._cut(rows.centre())[:, None], error + rounding
+        else:
+            raise Declined
+
+    def positive(self) -> bool:
+        """Whether a precise table gives every allowed state a chance, in every relevant row."""
+        return bool(np.asarray(self._parts[0][1])[..., self.columns].all())
+
+    def best(self, scores: Floats) -> Floats:
+        """For `scores` of shape (count, rows or 1, allowed states), the members that maximise them, row by row."""
+        if len(self.columns) < self.states:
+            given, scores = scores, np.zeros((*scores.shape[:2], self.states))
+            scores[..., self.columns] = given
+        members = np.zeros((len(scores), self.count, self.states))
+        for weights, part, _ in self._parts:
+            if isinstance(part, _Limits):
+                ranks = np.argsort(np.argsort(-scores, -1, kind="stable"), -1)
+                if ranks.shape[1] == 1 and len(ranks) > 16:
+                    distinct, copies = np.unique(ranks, axis=0, return_inverse=True)
+                    chosen = part.filled(distinct)[copies.ravel()]
+                else:
+                    chosen = part.filled(ranks)
+            else:
+                chosen = part[np.arange(self.count), (scores.swapaxes(0, 1) @ part.swapaxes(1, 2)).argmax(2).T]
+            members += weights[:, None] * chosen
+        return members
+
+    def aligned_choices(self, rows: Indices, budget: Budget) -> Floats:
+        """Choices for these rows, (count, rows, states): for any one score per state, one is best in every row."""
+        if self.precise or len(self.columns) == 1 or self.states == 2:
+            first = np.eye(len(self.columns))[None, :1]
+            return self.best(first if self.precise else np.concatenate([first, -first]))[:, rows]
+        # Such choices are the vertices of the Minkowski sum of the rows, whatever their weights. All interval rows
+        # follow the order of the scores, as the vertices of the permutohedron do, so that one term stands for them.
+        terms, orders = [], np.zeros((1, self.states), np.intp)
+        if any(isinstance(part, _Limits) for _, part, _ in self._parts):
+            if self.states > _MOST_STATES_ORDERED:
+                raise Declined
+            orders = np.array(list(itertools.permutations(range(self.states))))
+        terms.append((self.states - 1 - orders) / self.states if len(orders) > 1 else orders * 0.0)
+        terms += [part[row] for _, part, _ in self._parts if not isinstance(part, _Limits) for row in rows]
+        picks = iter(_sum_vertices(terms, budget).T)
+        order = next(picks)
+        budget.hold(max(len(order), len(orders)) * self.width)
+        members = np.zeros((len(order), len(rows), self.states))
+        for weights, part, _ in self._parts:
+            if isinstance(part, _Limits):
+                chosen = _Limits(part.lower[rows], part.upper[rows]).filled(orders[:, None])[order]
+            else:
+                chosen = np.stack([part[row, next(picks)] for row in rows], 1)
+            members += weights[rows, None] * chosen
+        return np.unique(members, axis=0) if len(orders) > 1 else members
+
+    def all_choices(self, budget: Budget) -> Floats:
+        """Every combination of the rows' vertices, (count, rows, states)."""
+        if self.precise:
+            return self.aligned_choices(np.arange(self.count), budget)
+        options = [self.aligned_choices(np.array([row]), budget)[:, 0] for row in range(self.count)]
+        count = math.prod(map(len, options))
+        budget.hold(count * self.width)
+        members, index = np.empty((count, self.count, self.states)), np.arange(count)
+        for row, vertices in enumerate(options):
+            index, pick = np.divmod(index, len(vertices))
+            members[:, row] = vertices[pick]
+        return members
+
+    def table(self, member: Floats) -> Floats:
+        """The whole table, with this member in the relevant rows."""
+        if self.count * self.states == math.prod(self._set.shape):
+            return member.reshape(self._set.shape)
+        table = np.array(self._set.centre(), order="C")
+        table.reshape(-1, self.states)[self._places] = member
+        return table
+
+
+def _sum_vertices(terms: list[Floats], budget: Budget) -> Indices:
+    """Ways to pick a point from each term, (count, terms), that include every vertex of the terms' Minkowski sum."""
+    live = np.any([term.any(0) for term in terms], axis=0)
+    sums, picks = np.zeros((1, int(live.sum()))), np.zeros((1, 0), np.intp)
+    for number, term in enumerate(terms, 1):
+        distinct = np.flatnonzero(~np.tril((term[:, None] == term).all(2), -1).any(1))
+        count = len(sums) * len(distinct)
+        budget.spend(count)
+        budget.hold(count * max(number, 16))
+        old, new = np.divmod(np.arange(count), len(distinct))
+        sums, picks = sums[old] + term[distinct[new]][:, live], np.column_stack([picks[old], distinct[new]])
+        if count > (12 if number == len(terms) else 40) and len(distinct) > 1:
+            kept = not_interior(1 + sums / number)
+            sums, picks = sums[kept], picks[kept]
+    return picks
