@@ -18,9 +18,7 @@ from .estimators import estimator_rule
 from .grid import Grid, Rule, numbered
 from .network import CredalNetwork
 from .tabulate import function_rule, table_rule
-from .variable import Variable, distinct_names
-
-_MOST_FEATURES = 60  # NumPy arrays have at most 64 axes.
+from .variable import AXIS_LIMIT, Variable, distinct_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +85,8 @@ def decision_variable(
     classes = None if states is None else distinct_names(states, "state", name)
     try:
         check_grid(grid.sizes)
-        if len(names) > _MOST_FEATURES:
-            raise ModelError(f"there are {len(names)} features; the limit is {_MOST_FEATURES}")
+        if len(names) >= AXIS_LIMIT:
+            raise ModelError(f"there are {len(names)} features; the limit is {AXIS_LIMIT - 1}")
         if classes is not None and len(classes) < 2:
             raise ModelError(f"states= must name at least two classes, not {classes}")
         if isinstance(model, Diagram):

@@ -40,7 +40,7 @@ def estimator_rule(model: Any, grid: Grid, classes: tuple[str, ...] | None, stoc
         if outputs.shape not in wanted:
             raise ModelError(f"the estimator's predictions must have shape {wanted[0]}, not {outputs.shape}")
         if stochastic:
-            return outputs @ np.eye(len(names))[places]
+            return np.asarray(outputs @ np.eye(len(names))[places])
         outputs = outputs.ravel()
         known = labels or (names if isinstance(outputs[0], str) else range(len(names)))
         return places[grid.class_indices(outputs, int(positions[0]), known)]

@@ -55,7 +55,7 @@ def as_event(event: EventLike | None) -> Event:
 
 
 def _state_names(states: object) -> tuple[str, ...]:
-    several = isinstance(states, Iterable) and not isinstance(states, str) and getattr(states, "ndim", 1)
+    several = isinstance(states, Iterable) and not isinstance(states, str) and getattr(states, "ndim", None) != 0
     return tuple(map(str, states)) if several and isinstance(states, Iterable) else (str(states),)
 
 

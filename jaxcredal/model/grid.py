@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import ModelError
-from .network import TABLE_LIMIT
+from .variable import check_table_size
 
 Rule: TypeAlias = tuple[tuple[str, ...], NDArray[Any]]
 """The classes' names, and for each setting a class index or, if the rule is stochastic, a row of probabilities."""
@@ -42,7 +42,7 @@ class Grid:
         for start in range(0, self.count, size):
             yield np.arange(start, min(start + size, self.count), dtype=np.int32)
 
-    def refuse(self, bad: NDArray[np.bool_], start: int, fault: Callable[[int], str]) -> None:
+    def refuse(self, bad: NDArray[np.bool_] | np.bool_, start: int, fault: Callable[[int], str]) -> None:
         """Raise for the first bad output of the chunk that begins at `start`."""
         if bad.any():
             place = int(bad.argmax())
@@ -52,8 +52,8 @@ class Grid:
 
     def gathered(self, chunks: Iterable[NDArray[Any]], classes: int, stochastic: bool) -> NDArray[Any]:
         """The chunks of a `Rule`'s outputs, as one array."""
-        if stochastic and self.count * classes > TABLE_LIMIT:
-            raise ModelError(f"a stochastic table would pass {TABLE_LIMIT:,} entries")
+        if stochastic:
+            check_table_size((*self.sizes, classes), "a stochastic table")
         whole = np.empty((self.count, classes)) if stochastic else np.empty(self.count, np.min_scalar_type(classes))
         start = 0
         for chunk in chunks:

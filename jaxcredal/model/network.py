@@ -15,19 +15,20 @@ from ..sets import CredalSet, Deterministic, Interval, Point
 from ..sets.base import Floats
 from .graph import checked_order, topological_order
 from .uncertainty import checked_amount, contaminated, perturbed
-from .variable import Variable, with_checked_names, with_checked_rows
+from .variable import TABLE_LIMIT, Variable, check_table_size, with_checked_names, with_checked_rows
 
 Names = str | Iterable[str]
 Amount = float | Mapping[str, float]
 
-TABLE_LIMIT = 2**27
-"""The most entries that one table may have."""
+__all__ = ["TABLE_LIMIT", "Amount", "CredalNetwork", "Names"]
 
 
 class CredalNetwork:
     """An immutable Bayesian network in which every table row is a convex set of distributions."""
 
     def __init__(self, variables: Iterable[Variable]) -> None:
+        if not isinstance(variables, Iterable):
+            raise ModelError(f"a network is built from a list of Variable objects, not from {type(variables).__name__}")
         self._variables: dict[str, Variable] = {}
         for variable in map(with_checked_names, variables):
             if variable.name in self._variables:
@@ -106,6 +107,7 @@ class CredalNetwork:
 
     def with_sets(self, sets: Mapping[str, Any]) -> "CredalNetwork":
         """The network with new rows, in any form that `Variable` takes, for some variables."""
+        _require_mapping(sets, "sets must map variables to their rows")
         return self._with(replace(self.variable(name), rows=rows, nominal=None) for name, rows in sets.items())
 
     def nominal(self) -> "CredalNetwork":
@@ -141,6 +143,7 @@ class CredalNetwork:
     def intervene(self, variables: Names, *, parents: Mapping[str, Names] | None = None) -> "CredalNetwork":
         """Let these variables have any rows at all. `parents` gives some of them further parents."""
         chosen = [variable.name for variable in self._open_to_change(variables)]
+        _require_mapping(parents or {}, "parents must map each variable to its further parents")
         if stray := [name for name in parents or {} if self.variable(name).name not in chosen]:
             raise ModelError(f"parents= names {stray[0]!r}, which is not among the variables intervened on")
         enriched = self.enrich(parents or {})
@@ -151,12 +154,11 @@ class CredalNetwork:
     def enrich(self, parents: Mapping[str, Names]) -> "CredalNetwork":
         """Add parents. Each new row has the set of the row that it came from, and is chosen independently."""
         changed = []
+        _require_mapping(parents, "parents must map each variable to its further parents")
         for variable in self._open_to_change(parents):
             added = [name for name in _names(parents[variable.name]) if name not in variable.parents]
             sizes = tuple(len(self.states(name)) for name in added)
-            entries = math.prod(variable.rows.shape + sizes)
-            if entries > TABLE_LIMIT or len(variable.parents) + len(added) > 60:
-                raise ModelError(f"with these parents, {variable.name!r} would pass {TABLE_LIMIT:,} table entries")
+            check_table_size(variable.rows.shape + sizes, f"with these parents, the table of {variable.name!r}")
             repeat = _repeat_rows(len(variable.parents), sizes)
             nominal = None if variable.nominal is None else repeat(variable.nominal)
             rows = variable.rows.map_rows(repeat)
@@ -230,7 +232,7 @@ class CredalNetwork:
             jax.tree.flatten([(v.rows, v.decision, v.nominal) for v in network._variables.values()])
             for network in (self, other)
         )
-        return bool(my_form == their_form) and all(map(np.array_equal, mine, theirs))
+        return [my_form] == [their_form] and all(map(np.array_equal, mine, theirs))
 
     def __hash__(self) -> int:
         return hash(self.variables)
@@ -247,9 +249,16 @@ class CredalNetwork:
 
 
 def _names(names: Names) -> list[str]:
-    if not isinstance(names, Iterable):
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if not all(isinstance(name, str) for name in listed):
         raise ModelError(f"expected a list of variable names, not {names!r}")
-    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+    # A set has no order of its own, and the order of added parents must not change from run to run.
+    return list(dict.fromkeys(map(str, sorted(listed) if isinstance(names, set | frozenset) else listed)))
+
+
+def _require_mapping(given: object, rule: str) -> None:
+    if not isinstance(given, Mapping):
+        raise ModelError(f"{rule}, but is of type {type(given).__name__}")
 
 
 def _regrown(variable: Variable, rows: CredalSet) -> Variable:

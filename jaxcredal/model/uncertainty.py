@@ -28,7 +28,7 @@ def perturbed(rows: CredalSet, epsilon: float, keep_zeros: bool) -> Interval:
     # Subtracting epsilon can cancel, which magnifies the stored value's own rounding: allow for it first.
     rounding = row_rounding(rows.shape[-1])
     least = np.maximum(lower * (1 - rounding) - epsilon * (1 + rounding), 0)
-    most = np.minimum(upper + epsilon, 1)
+    most = np.minimum((upper + epsilon) * (1 + rounding), 1)
     return Interval(least, np.where(upper == 0, 0, most) if keep_zeros else most)
 
 

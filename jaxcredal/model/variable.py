@@ -1,6 +1,7 @@
 """One node of a network: its states, its parents and its table of credal sets."""
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -11,6 +12,12 @@ import numpy as np
 from ..errors import ModelError, suggestion
 from ..sets import CredalSet, Deterministic, Point, stack_rows
 from ..sets.base import Floats, RowError
+
+TABLE_LIMIT = 2**27
+"""The most entries that one table may have."""
+
+AXIS_LIMIT = 61
+"""The most axes that one table may have. NumPy allows 64, and some sets need more than their members."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +57,8 @@ def distinct_names(names: Iterable[object], kind: str, owner: str) -> tuple[str,
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise ModelError(f"the {kind}s of {owner!r} must be a list of names, not {names!r}")
     texts = tuple(map(str, names))
+    if isinstance(names, set | frozenset) and len(texts) > 1:
+        raise ModelError(f"the {kind}s of {owner!r} must be a list: a set has no order for a table to follow")
     if len(set(texts)) < len(texts):
         raise ModelError(f"variable {owner!r} has the duplicate {kind} {Counter(texts).most_common(1)[0][0]!r}")
     return texts
@@ -59,6 +68,8 @@ def with_checked_rows(variable: Variable, parent_states: Sequence[Sequence[str]]
     """The variable with its rows as one valid credal set of the full shape."""
     shape = (*map(len, parent_states), len(variable.states))
     try:
+        if not isinstance(variable.rows, Deterministic) or len(shape) > AXIS_LIMIT:
+            check_table_size(shape, "the table")
         if isinstance(variable.rows, Mapping):
             rows = _from_mapping(variable, parent_states).checked()
         else:
@@ -71,6 +82,14 @@ def with_checked_rows(variable: Variable, parent_states: Sequence[Sequence[str]]
     except ModelError as error:
         raise ModelError(f"variable {variable.name!r}: {error}") from None
     return replace(variable, rows=rows, nominal=nominal, decision=variable.decision or isinstance(rows, Deterministic))
+
+
+def check_table_size(shape: tuple[int, ...], what: str, limit: int = TABLE_LIMIT) -> None:
+    """Refuse a table that is too large, before it is made."""
+    if len(shape) > AXIS_LIMIT:
+        raise ModelError(f"{what} would have {len(shape) - 1} parents; the limit is {AXIS_LIMIT - 1}")
+    if math.prod(shape) > limit:
+        raise ModelError(f"{what} would have {math.prod(shape):,} entries; the limit is {limit:,}")
 
 
 def _of_shape(given: Any, shape: tuple[int, ...]) -> CredalSet:

@@ -98,7 +98,7 @@ def frozen(array: ArrayLike) -> Floats:
     return copy
 
 
-def refuse_rows(bad: NDArray[np.bool_], fault: Callable[[tuple[int, ...]], str]) -> None:
+def refuse_rows(bad: NDArray[np.bool_] | np.bool_, fault: Callable[[tuple[int, ...]], str]) -> None:
     """Raise for the first row at which `bad` holds."""
     if bad.any():
         row = tuple(int(index) for index in np.unravel_index(np.argmax(bad), bad.shape))

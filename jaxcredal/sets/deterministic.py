@@ -35,6 +35,8 @@ class Deterministic(CredalSet):
     def from_labels(cls, labels: ArrayLike, states: int) -> "Deterministic":
         """Reduce an integer array, with one axis per parent, to a diagram."""
         nodes, levels = np.asarray(labels), []
+        if nodes.dtype.kind not in "biu" or nodes.size == 0 or not 0 <= nodes.min() <= int(nodes.max()) < states:
+            raise ModelError(f"labels must be an array of integers from 0 to {states - 1}")
         while nodes.ndim:
             nodes, level = merge_last_axis(nodes)
             levels.append(level)
@@ -55,6 +57,8 @@ class Deterministic(CredalSet):
         levels = [np.array(level) for level in self.levels]
         if not levels or any(level.ndim != 2 or level.size == 0 or level.dtype.kind not in "iu" for level in levels):
             raise ModelError("a decision diagram needs one level per parent, each a 2-d array of integers")
+        if not isinstance(self.states, int | np.integer):
+            raise ModelError(f"a decision diagram needs its number of states, not {self.states!r}")
         sizes = [len(level) for level in levels] + [self.states]
         if sizes[0] != 1 or any(lv.min() < 0 or lv.max() >= size for lv, size in zip(levels, sizes[1:], strict=True)):
             raise ModelError("a decision diagram needs one root, and every edge must lead to a node of the next level")
@@ -62,10 +66,13 @@ class Deterministic(CredalSet):
         levels = [level.astype(np.int32) for level in levels]
         for level in levels:
             level.flags.writeable = False
-        return Deterministic(levels, self.states)
+        return Deterministic(levels, int(self.states))
 
     def centre(self) -> Floats:
-        table: Floats = np.eye(self.states)[self.labels()]
+        return self._table(self.labels())
+
+    def _table(self, labels: Labels) -> Floats:
+        table: Floats = (np.asarray(labels)[..., None] == np.arange(self.states)).astype(np.float64)
         return table
 
     def maximise(self, values: ArrayLike) -> Floats:
@@ -78,7 +85,7 @@ class Deterministic(CredalSet):
         return Point(self.centre()).limits()
 
     def map_rows(self, change: Callable[[Any], Any]) -> Point:
-        return Point(np.eye(self.states)[change(self.labels())])
+        return Point(self._table(change(self.labels())))
 
 
 def check_grid(sizes: Sequence[int]) -> None:

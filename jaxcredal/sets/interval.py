@@ -9,6 +9,7 @@ from ..errors import ModelError
 from .base import CredalSet, Floats, as_array, check_entries, frozen, refuse_rows, row_rounding
 
 _EMPTY_TOLERANCE = 1e-4  # Limits rounded to five or six digits can miss 1 by this much.
+_PROJECTION_ENTRIES = 2**18  # A projection's memory grows as the square of a row's length, so it goes in parts.
 
 
 class Interval(CredalSet):
@@ -58,8 +59,12 @@ class Interval(CredalSet):
         return member
 
     def project(self, table: ArrayLike) -> Floats:
-        nearest: Floats = project_between(np, *np.broadcast_arrays(np.asarray(table, float), self.lower, self.upper))
-        return nearest
+        arrays = np.broadcast_arrays(np.asarray(table, float), self.lower, self.upper)
+        states = arrays[0].shape[-1]
+        rows = [array.reshape(-1, states) for array in arrays]
+        step = max(1, _PROJECTION_ENTRIES // states**2)
+        parts = [project_between(np, *(a[i : i + step] for a in rows)) for i in range(0, len(rows[0]), step)]
+        return np.concatenate(parts).reshape(arrays[0].shape)
 
     def centre(self) -> Floats:
         room = self.upper - self.lower

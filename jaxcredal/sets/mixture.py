@@ -20,14 +20,14 @@ class Mixture(CredalSet):
 
     def __init__(self, weights: ArrayLike, parts: Sequence[CredalSet]) -> None:
         self.weights, self.parts = as_array(weights), tuple(parts)
+        if not self.parts or not all(isinstance(part, Point | Interval | Vertices | Mixture) for part in self.parts):
+            raise ModelError("a mixture needs parts, each a Point, an Interval, Vertices or a Mixture")
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.parts[0].shape
 
     def checked(self) -> "Mixture":
-        if not self.parts or not all(isinstance(part, Point | Interval | Vertices | Mixture) for part in self.parts):
-            raise ModelError("a mixture needs parts, each a Point, an Interval, Vertices or a Mixture")
         parts, weights = [part.checked() for part in self.parts], as_array(self.weights)
         if any(part.shape != self.shape for part in parts) or weights.shape != (*self.shape[:-1], len(parts)):
             raise ModelError("a mixture needs parts of one shape, and one weight per row and part")
@@ -41,10 +41,10 @@ class Mixture(CredalSet):
         return self._blend([part.maximise(values) for part in self.parts])
 
     def project(self, table: ArrayLike) -> Floats:
-        targets = np.broadcast_to(np.asarray(table, float), self.shape)
-        nearest = np.array(self.centre())
+        targets = np.broadcast_to(np.asarray(table, float), np.broadcast_shapes(self.shape, np.shape(table)))
+        nearest = np.array(np.broadcast_to(self.centre(), targets.shape))
         corners = [nearest.copy()]
-        open_rows = np.ones(self.shape[:-1], bool)
+        open_rows = np.ones(targets.shape[:-1], bool)
         # Each round adds the vertex that most improves each row, so it ends, at the exact projection.
         while open_rows.any():
             corners.append(self.maximise(targets - nearest))

@@ -1,0 +1,81 @@
+"""A graph without tables: a list of edges, in Python or in a file."""
+
+import itertools
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ..errors import FormatError, ModelError
+from .csv_cells import split_cells
+from .csv_header import DELIMITERS
+from .csv_names import folded, tidy
+
+Graph = dict[str, tuple[str, ...]]
+"""Each variable's parents."""
+
+_ARROW = re.compile(r"-+>|→")
+_HEADERS = [("from", "to"), ("parent", "child"), ("source", "target"), ("tail", "head"), ("cause", "effect")]
+# Network files have braces, open with a tag, or have one of these words alone on a line.
+_NETWORK = re.compile(r"[{}]|\A\s*<|^\s*(BAYES|MARKOV|[VH]-CREDAL)(\s+[\d#/]|\s*$)", re.MULTILINE)
+
+
+def edge_graph(edges: Any) -> Graph:
+    """The graph of (parent, child) pairs; a name on its own is a variable that may have no edges."""
+    if isinstance(edges, Mapping) or not isinstance(edges, Iterable):
+        raise ModelError(
+            "the structure must be a network, a file's path or a list of (parent, child) pairs, "
+            f"not {type(edges).__name__}"
+        )
+    if hasattr(edges, "nodes") and hasattr(edges, "edges"):  # NetworkX and pgmpy iterate over the nodes alone.
+        edges = [*((node,) for node in edges.nodes), *edges.edges]
+    elif hasattr(edges, "itertuples"):
+        edges = edges.itertuples(index=False)
+    parents: dict[str, dict[str, None]] = {}
+    for edge in edges:
+        ends = tuple(map(str, edge if isinstance(edge, Iterable) and not isinstance(edge, str) else [edge]))
+        if len(ends) not in (1, 2) or isinstance(edge, set | frozenset):
+            raise ModelError(f"an edge is a (parent, child) pair, not {edge!r}")
+        for name in ends:
+            parents.setdefault(name, {})
+        parents[ends[-1]] |= dict.fromkeys(ends[:-1])
+    if not parents:
+        raise ModelError("the list of edges is empty; list a variable without edges by its name alone")
+    return {name: tuple(own) for name, own in parents.items()}
+
+
+def is_edge_list(text: str) -> bool:
+    """Whether a file lists edges, and is no network."""
+    return bool(text) and not _NETWORK.search(text)
+
+
+def read_edges(name: str, text: str) -> list[tuple[str, ...]]:
+    """Lines of `A -> B` (or a longer chain), `A,B` or a lone `A`, with `#` comments and an optional `from,to` header."""
+    edges: list[tuple[str, ...]] = []
+    backwards = numbered = False
+    for line_number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+        if line.lstrip().startswith(("#", "sep=")):
+            continue
+        if _ARROW.search(line):
+            names = [_cells(part, "\n")[0] for part in _ARROW.split(line.rstrip(DELIMITERS + " "))]
+            if not all(names):
+                raise FormatError(f"{name}, line {line_number}: an arrow needs a variable at each end")
+            edges += itertools.pairwise(names)
+            continue
+        cells = max((_cells(line, delimiter) for delimiter in DELIMITERS), key=len)
+        ends = tuple(filter(None, cells[numbered:]))
+        words = tuple(map(folded, ends))
+        if not edges and (words in _HEADERS or words[::-1] in _HEADERS):
+            backwards, numbered = words not in _HEADERS, not cells[0]  # R and pandas write row numbers first.
+        elif len(ends) > 2:
+            raise FormatError(
+                f"{name}, line {line_number}: expected `parent -> child` or `parent,child`, not {line[:60]!r}"
+            )
+        elif ends:
+            edges.append(ends[::-1] if backwards else ends)
+    if not edges:
+        raise FormatError(f"{name}: the file has no edges or variables")
+    return edges
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return list(map(tidy, split_cells(line.encode() + b"\n", delimiter, final=True).record(0)))

@@ -1,0 +1,121 @@
+"""Credal sets from records in which any cell may be missing, for any reason.
+
+Each limit is the widest that any way of filling in the missing cells would give. For the lower limit of entry (u, x),
+records that are certainly (u, x) are successes and records that are possibly (u, not x) are failures; the upper limit
+mirrors it. Both kinds of limit are monotone in these counts, so the sets hold those of the complete data.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..sets import Interval
+from ..sets.base import Floats
+
+Integers: TypeAlias = NDArray[np.int64]
+
+_QUANTILE_MARGIN = 1e-12  # Far above the relative error of SciPy's beta quantiles.
+
+
+@dataclass(frozen=True)
+class Counts:
+    """One variable's records, each array of shape (parent states..., own states)."""
+
+    certain: Integers
+    """Records that are certainly (u, x)."""
+    possible: Integers
+    """Records that may be (u, x), the certain ones included."""
+    possibly_other: Integers
+    """Records that may be (u, not x)."""
+
+    @property
+    def certainly_other(self) -> Integers:
+        """Records that are certainly (u, not x)."""
+        others: Integers = self.certain.sum(-1, keepdims=True) - self.certain
+        return others
+
+    def frequencies(self) -> Floats:
+        """Relative frequencies among the complete records, uniform in a row with none. They lie in the learnt sets."""
+        counts = self.certain + (self.certain.sum(-1, keepdims=True) == 0)
+        table: Floats = counts / counts.sum(-1, keepdims=True)
+        return table
+
+
+def count(columns: Sequence[NDArray[Any]], shape: tuple[int, ...]) -> Counts:
+    """Count a family's records. `columns` hold the parents' state indices, then the variable's; -1 is missing."""
+    # A record's key has a digit per variable: 0 if it is missing, else 1 more than its state. One state needs no digit.
+    digits = [(column, size) for column, size in zip(columns, shape, strict=True) if size > 1]
+    sizes = [size for _, size in digits]
+    keys = np.zeros(len(columns[0]), np.int64)
+    for column, size in digits:
+        keys *= size + 1
+        keys += column
+        keys += 1
+    if shape[-1] == 1:
+        keys, sizes = keys * 2 + 1, [*sizes, 1]
+    radices = [size + 1 for size in sizes]
+    keys, weights = _merged(keys, None, math.prod(radices))
+
+    def table(keys: Integers, weights: Integers) -> Integers:
+        """The records whose parents are all known, with the variable's digit as the last axis."""
+        *parents, own = np.unravel_index(keys, radices)
+        known = np.all([np.ones(len(keys), bool), *parents], axis=0)
+        totals = np.zeros((*sizes[:-1], radices[-1]), np.int64)
+        totals[(*(digit[known] - 1 for digit in parents), own[known])] = weights[known]
+        return totals.reshape(*shape[:-1], -1)
+
+    certain = table(keys, weights)[..., 1:]
+    for axis, size in enumerate(sizes[:-1]):
+        stride = math.prod(radices[axis + 1 :])
+        if (unknown := keys // stride % (size + 1) == 0).any():
+            spread = (keys[unknown, None] + stride * np.arange(1, size + 1)).ravel()
+            keys = np.concatenate([keys[~unknown], spread])
+            weights = np.concatenate([weights[~unknown], np.repeat(weights[unknown], size)])
+            keys, weights = _merged(keys, weights, math.prod(radices))
+    compatible = table(keys, weights)
+    unobserved, observed = compatible[..., :1], compatible[..., 1:]
+    return Counts(certain, observed + unobserved, compatible.sum(-1, keepdims=True) - observed)
+
+
+def _merged(keys: Integers, weights: Integers | None, space: int) -> tuple[Integers, Integers]:
+    """The distinct keys, and the total weight of each."""
+    if space <= 8 * len(keys):
+        totals = np.bincount(keys, weights).astype(np.int64)
+        distinct = np.flatnonzero(totals)
+        return distinct, totals[distinct]
+    distinct, inverse = np.unique(keys, return_inverse=True)
+    return distinct, np.bincount(inverse, weights).astype(np.int64)
+
+
+def risk_per_limit(shapes: Iterable[tuple[int, ...]], confidence: float) -> float:
+    """Bonferroni's share of `1 - confidence` for each one-sided limit of tables with these shapes."""
+    # With two states, the limits of one are those of the other; with one, nothing can be wrong.
+    limits = sum(math.prod(shape[:-1]) * {1: 0, 2: 2}.get(shape[-1], 2 * shape[-1]) for shape in shapes)
+    return (1 - confidence) / max(limits, 2)
+
+
+def confidence_sets(counts: Counts, risk: float) -> Interval:
+    """Clopper-Pearson limits, each of which is wrong with probability at most `risk`."""
+    from scipy.special import betainccinv, betaincinv  # Slow to import.
+
+    def limit(quantile: Callable[..., Any], first: Integers, second: Integers, default: float) -> Floats:
+        limits = np.full(first.shape, default)
+        seen = (first > 0) & (second > 0)
+        pairs, inverse = np.unique(first[seen] + 1j * second[seen], return_inverse=True)
+        limits[seen] = quantile(pairs.real, pairs.imag, risk)[inverse]
+        return limits
+
+    lower = limit(betaincinv, counts.certain, counts.possibly_other + 1, 0.0)
+    upper = limit(betainccinv, counts.possible + 1, counts.certainly_other, 1.0)
+    return Interval(lower * (1 - _QUANTILE_MARGIN), np.minimum(upper * (1 + _QUANTILE_MARGIN), 1))
+
+
+def dirichlet_sets(counts: Counts, strength: float) -> Interval:
+    """The imprecise Dirichlet model: the posterior means under every prior worth `strength` records in each row."""
+    lower = counts.certain / (counts.certain + counts.possibly_other + strength)
+    upper = (counts.possible + strength) / (counts.possible + counts.certainly_other + strength)
+    return Interval(lower, upper)
