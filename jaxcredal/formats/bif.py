@@ -1,15 +1,19 @@
 """BIF, in the dialects of JavaBayes, bnlearn, pgmpy and pyAgrum."""
 
+import itertools
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..errors import suggestion
+from ..model.network import CredalNetwork
 from ..sets import Point
 from .draft import Draft, Table
-from .scanner import QUOTED, Fault, Scanner, first_non_number, numbers, shown, unquoted
+from .scanner import QUOTED, Fault, Scanner, first_non_number, numbers, quoted, shown, unquoted
+from .spelling import number_rows
 
 _COMMENT = r"//[^\n]*+|/\*[\s\S]*?\*/"
 _GAP = re.compile(rf"(?:[\s;]++|{_COMMENT})*+")
@@ -29,6 +33,7 @@ _IN_BRACES, _IN_BRACKETS = (
 )
 _PIECE = re.compile(rf"(\s++|{_COMMENT})|([,|])|({QUOTED}|{_WORD.replace('STOP', '')})")
 _COMMENTS = re.compile(_COMMENT)
+_BARE = re.compile(r'(?:[^\s,;|"/(){}\[\]]|/(?![/*]))+')
 _UNUSUAL = re.compile(r'["/]')
 
 
@@ -122,7 +127,8 @@ def _by_commas(listed: str, separators: str = ",") -> list[str]:
     """The names between separators; a bare one may hold blanks."""
     if separators == "," and not _UNUSUAL.search(listed):
         return [name for piece in listed.split(",") if (name := " ".join(piece.split()))]
-    names, pieces = [], []
+    names = []
+    pieces: list[str | None] = []
     for blank, mark, word in (*_PIECE.findall(listed), ("", "", "")):
         if blank:
             pieces.append(None)
@@ -224,3 +230,23 @@ def _row_values(rows: list[tuple[str, int]], name: str, states: int) -> np.typin
         return numbers(words, name).reshape(-1, states)
     except Fault as fault:
         raise Fault(str(fault), rows[first_non_number(words) // states][1]) from None
+
+
+def write(network: CredalNetwork) -> Iterator[str]:
+    yield "network unknown {\n}\n"
+    states = {name: [_spelt(state) for state in network.states(name)] for name in network.variables}
+    for name, own in states.items():
+        yield f"variable {_spelt(name)} {{\n  type discrete [ {len(own)} ] {{ {', '.join(own)} }};\n}}\n"
+    for name in states:
+        parents = network.parents(name)
+        given = " | " + ", ".join(map(_spelt, parents)) if parents else ""
+        yield f"probability ( {_spelt(name)}{given} ) {{\n"
+        settings = itertools.product(*(states[parent] for parent in parents))
+        for setting, listed in zip(settings, number_rows(network.table(name), ", "), strict=True):
+            yield f"  ({', '.join(setting)}) {listed};\n" if parents else f"  table {listed};\n"
+        yield "}\n"
+
+
+def _spelt(name: str) -> str:
+    """Quotes only where they are needed, as some readers take none."""
+    return name if _BARE.fullmatch(name) else quoted(name)

@@ -43,6 +43,8 @@ class Draft:
         self.states: dict[str, tuple[str, ...]] = {}
         self.lines: dict[str, int | None] = {}
         self.tables: dict[str, Table] = {}
+        self.doubts: list[str] = []  # What the user should be warned of.
+        self.advice = ""  # Added to the message if a table is invalid.
         self._entries = self._state_count = 0
 
     def declare(self, name: str, states: Sequence[str], line: int | None) -> None:
@@ -138,7 +140,7 @@ class Draft:
             try:
                 with_checked_rows(variable, [self.states[parent] for parent in variable.parents])
             except ModelError as own:
-                return Fault(str(own), _line_at_fault(self.tables[variable.name]))
+                return Fault(f"{own}{self.advice}", _line_at_fault(self.tables[variable.name]))
         on_cycle = self.tables.get(str(error).rpartition(" -> ")[2])
         return Fault(str(error), on_cycle.line if on_cycle else None)
 

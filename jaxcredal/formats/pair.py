@@ -18,18 +18,18 @@ def limits_of(draft: Draft, name: str) -> Floats:
 def aligned(upper: Draft, lower: Draft) -> dict[str, Floats]:
     """The upper file's tables, with their axes as in the lower file. Everything is matched by name, not by place."""
     if odd := sorted(upper.states.keys() ^ lower.states.keys()):
-        raise Fault(f"variable {odd[0]!r} is in only one of the two files", upper.lines.get(odd[0]))
+        raise Fault(f"variable {odd[0]!r} is in only one of the two networks", upper.lines.get(odd[0]))
     places = {}
     for name, states in lower.states.items():
         index = {state: place for place, state in enumerate(upper.states[name])}
         if index.keys() != set(states):
-            raise Fault(f"variable {name!r} has different states in the two files", upper.lines[name])
+            raise Fault(f"variable {name!r} has different states in the two networks", upper.lines[name])
         places[name] = [index[state] for state in states]
     tables = {}
     for name in lower.states:
         wanted, given = ((*draft.tables[name].parents, name) for draft in (lower, upper))
         if set(wanted) != set(given):
-            raise Fault(f"variable {name!r} has different parents in the two files", upper.tables[name].line)
+            raise Fault(f"variable {name!r} has different parents in the two networks", upper.tables[name].line)
         table = limits_of(upper, name).transpose([given.index(variable) for variable in wanted])
         for axis, variable in enumerate(wanted):
             table = np.take(table, places[variable], axis)

@@ -2,10 +2,12 @@
 
 import importlib
 import re
+import warnings
 from typing import TYPE_CHECKING
 
-from ..errors import FormatError, suggestion
+from ..errors import CredalWarning, FormatError, suggestion
 from ..model.network import CredalNetwork
+from . import pair
 from .draft import Draft
 from .files import PathLike, decode_text, marked_encoding, path_name, read_bytes
 from .scanner import Fault, naming, shown
@@ -42,8 +44,6 @@ def load(path: PathLike, *, upper: PathLike | None = None, row_order: str | None
         draft = _draft(name, row_order)
         if upper is None:
             return draft.network()
-    from . import pair
-
     with naming(upper_name := path_name(upper)):
         uppers = pair.aligned(_draft(upper_name, row_order), draft)
     with naming(f"{name} (with {upper_name})"):
@@ -86,6 +86,8 @@ def _draft(name: str, row_order: str | None) -> Draft:
         raise Fault("a row order applies only to UAI and GeNIe files; this format fixes its own")
     draft: Draft = reader.read(content) if row_order is None else reader.read(content, row_order)
     draft.check_complete()
+    for doubt in draft.doubts:
+        warnings.warn(f"{name}: {doubt}", CredalWarning, stacklevel=3)
     return draft
 
 

@@ -3,15 +3,21 @@
 import math
 import re
 from bisect import bisect_right
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..sets import Point
-from ..sets.base import Floats
+from ..errors import ModelError
+from ..model.network import CredalNetwork
+from ..sets import Deterministic, Point
+from ..sets.base import SUM_TOLERANCE, Floats
+from .corners import corners
 from .draft import Draft, Table, arranged, check_count, check_state_count, row_places
 from .scanner import Fault, first_non_number, numbers, shown, whole_number
+from .spelling import number_rows
 
 _COMMENT = re.compile(r"#|//")
+_PYAGRUM_SCOPE = re.compile(r"[0-9]++(?: [0-9]++)++   # ")
 
 
 class _Words:
@@ -19,14 +25,14 @@ class _Words:
 
     def __init__(self, text: str) -> None:
         self.words: list[str] = []
-        self.commented: set[int] = set()  # The lines that have `#` after their words.
+        self.commented: dict[int, str] = {}  # The lines that have `#` after their words.
         self._ends: list[int] = []
         for line, content in enumerate(text.split("\n"), 1):
             comment = _COMMENT.search(content)
             self.words += content[: comment.start() if comment else None].split()
             self._ends.append(len(self.words))
             if comment and comment[0] == "#":
-                self.commented.add(line)
+                self.commented[line] = content
         self.position = 0
 
     def line_of(self, position: int) -> int:
@@ -63,9 +69,9 @@ def read(text: str, row_order: str | None = None) -> Draft:
         cause = "a MARKOV file is an undirected model" if kind == "MARKOV" else f"the file starts with {shown(kind)}"
         raise Fault(f"{cause}; only BAYES, V-CREDAL and H-CREDAL files can be read", words.line_of(0))
     _declare(words, draft)
-    scopes, marked = _scopes(words, draft)
+    scopes, scope_lines = _scopes(words, draft)
     if kind == "BAYES":
-        _read_tables(words, draft, scopes, row_order or ("first-fastest" if marked else "last-fastest"))
+        _read_tables(words, draft, scopes, row_order or _marked_order(words, draft, scopes, scope_lines))
     elif row_order == "pgmpy":
         raise Fault(f"pgmpy writes no {kind} files, so its row order does not apply")
     else:
@@ -88,12 +94,12 @@ def _declare(words: _Words, draft: Draft) -> None:
         draft.declare(str(index), [str(state) for state in range(size)], line)
 
 
-def _scopes(words: _Words, draft: Draft) -> tuple[dict[str, list[str]], bool]:
-    """Each variable's parents in the order of the file, and whether pyAgrum's `# name` ends every scope."""
+def _scopes(words: _Words, draft: Draft) -> tuple[dict[str, list[str]], list[int]]:
+    """Each variable's parents in the order of the file, and the line on which each scope ends."""
     line = words.line
     if (count := words.count("the number of tables")) != len(draft.states):
         raise Fault(f"there are {count} tables for {len(draft.states)} variables", line)
-    scopes, marked = {}, True
+    scopes, ends = {}, []
     for _ in range(count):
         line = words.line
         scope = [str(words.count("a variable's index")) for _ in range(words.count("the size of a scope"))]
@@ -102,17 +108,38 @@ def _scopes(words: _Words, draft: Draft) -> tuple[dict[str, list[str]], bool]:
         if scope[-1] in scopes:
             raise Fault(f"variable {scope[-1]!r} comes last in two scopes, so it has two tables", line)
         scopes[scope[-1]] = scope[:-1]
-        marked &= words.line_of(words.position - 1) in words.commented
-    return scopes, marked
+        ends.append(words.line_of(words.position - 1))
+    return scopes, ends
+
+
+def _marked_order(words: _Words, draft: Draft, scopes: dict[str, list[str]], scope_lines: list[int]) -> str:
+    """pyAgrum reverses the parents, and its only mark is the `# name` that ends each scope."""
+    marked = [words.commented.get(line) for line in scope_lines]
+    by_pyagrum = all(marked) and len(set(scope_lines)) == len(scope_lines)
+    in_its_layout = [bool(line and _PYAGRUM_SCOPE.match(line)) for line in marked]
+    order = "first-fastest" if by_pyagrum else "last-fastest"
+    if by_pyagrum != (all if by_pyagrum else any)(in_its_layout) and any(len(p) > 1 for p in scopes.values()):
+        draft.doubts.append(
+            f"the comments after the scopes are not quite pyAgrum's mark; the rows were read as {order}. "
+            "Give the row order (first-fastest for pyAgrum, last-fastest otherwise) to be sure"
+        )
+    return order
 
 
 def _read_tables(words: _Words, draft: Draft, scopes: dict[str, list[str]], order: str) -> None:
+    as_pgmpy = order != "pgmpy"
     for name, parents in scopes.items():
         line = words.line
         shape = draft.shape(name, parents, line)
         check_count(name, words.count(f"the size of the table of {name!r}"), shape, line)
         flat = words.numbers(math.prod(shape), name)
         draft.define(name, Table(tuple(parents), Point(arranged(flat, shape, order)), line))
+        with np.errstate(all="ignore"):
+            as_pgmpy &= bool((np.abs(flat.reshape(shape[-1], -1).sum(0) - 1) <= SUM_TOLERANCE).all())
+    if as_pgmpy:
+        draft.advice = (
+            ". Every row would sum to 1 in pgmpy's order; if pgmpy wrote the file, give the row order 'pgmpy'"
+        )
 
 
 def _read_vertices(
@@ -150,4 +177,32 @@ def _read_constraints(
     for constraint, owner in enumerate(owners.tolist()):
         by_row.setdefault(owner, []).append(constraint)
     systems = [(blocks[by_row.get(row, []), row], bounds[by_row.get(row, [])]) for row in file_rows]
+    if not draft.doubts and any(_looks_misscaled(a) for a, _ in systems):
+        draft.doubts.append(
+            f"variable {name!r} has coefficients in the thousands beside fractions in the last column. They were read "
+            "as written, but CREPO's files have that column wrongly scaled in such rows; prefer the V-CREDAL file"
+        )
     return Table(parents, draft.constrained(name, parents, systems, line), line)
+
+
+def _looks_misscaled(a: Floats) -> bool:
+    return bool((np.abs(a[:, :-1]) > 1000).any() and (a[:, -1] != a[:, -1].round()).any())
+
+
+def write(network: CredalNetwork) -> Iterator[str]:
+    """V-CREDAL, which knows variables and states only by their places."""
+    index = {name: place for place, name in enumerate(network.variables)}
+    yield f"V-CREDAL\n{len(index)}\n{' '.join(str(len(network.states(name))) for name in index)}\n{len(index)}\n"
+    for name in index:
+        scope = [index[variable] for variable in (*network.parents(name), name)]
+        yield f"{len(scope)} {' '.join(map(str, scope))}\n"
+    for name, rows in network.sets.items():
+        table = Point(rows.centre()) if isinstance(rows, Deterministic) else rows
+        settings = list(np.ndindex(rows.shape[:-1]))
+        yield "\n"
+        for place in row_places(rows.shape[:-1], "crema"):
+            try:
+                points = corners(table, settings[place])
+            except ModelError as error:
+                raise Fault(f"variable {name!r} does not fit V-CREDAL: {error}; save it as .json") from None
+            yield f"{points.size}\n" + "".join(f" {listed}\n" for listed in number_rows(points, " "))

@@ -104,7 +104,8 @@ def _noisy_max(node: Element, name: str, shape: tuple[int, ...]) -> Floats:
         raise Fault(f"node {name!r}: row {error.row[0] + 1} of the parameters {error.fault}", listed.line) from None
     strengths = node.optional("strengths", f"node {name!r}")
     ranks = [whole_number(word) for word in strengths.text.split()] if strengths else []
-    table, start = parameters[-1], 0
+    table: Floats = parameters[-1]
+    start = 0
     for size in shape[:-1]:
         states = ranks[start : start + size]
         if len(ranks) != causes - 1 or set(states) != set(range(size)):

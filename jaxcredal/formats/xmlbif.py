@@ -1,8 +1,12 @@
 """XMLBIF 0.3, and the 0.2 of early JavaBayes, whose tables have the child slowest."""
 
+from collections.abc import Iterator
+
+from ..model.network import CredalNetwork
 from .draft import Draft
-from .markup import Element
+from .markup import Element, escaped
 from .scanner import Fault, numbers
+from .spelling import number_rows, positions
 
 
 def read(root: Element) -> Draft:
@@ -36,3 +40,20 @@ def _only(element: Element, *tags: str) -> None:
     for child in element.children:
         if child.tag not in tags:
             raise Fault(f"<{child.tag.upper()}> is not understood inside <{element.tag.upper()}>", child.line)
+
+
+def write(network: CredalNetwork) -> Iterator[str]:
+    yield '<?xml version="1.0" encoding="UTF-8"?>\n<BIF VERSION="0.3">\n<NETWORK>\n<NAME>network</NAME>\n'
+    for name, (x, y) in positions(network).items():
+        if padded := [text for text in (name, *network.states(name)) if text != text.strip()]:
+            raise Fault(f"XMLBIF cannot keep the blanks around the name {padded[0]!r}; save the network as .json")
+        yield f'<VARIABLE TYPE="nature">\n  <NAME>{escaped(name)}</NAME>\n'
+        yield from (f"  <OUTCOME>{escaped(state)}</OUTCOME>\n" for state in network.states(name))
+        yield f"  <PROPERTY>position = ({x}, {y})</PROPERTY>\n</VARIABLE>\n"
+    for name in network.variables:
+        yield f"<DEFINITION>\n  <FOR>{escaped(name)}</FOR>\n"
+        yield from (f"  <GIVEN>{escaped(parent)}</GIVEN>\n" for parent in network.parents(name))
+        yield "  <TABLE>\n"
+        yield from (f"    {listed}\n" for listed in number_rows(network.table(name), " "))
+        yield "  </TABLE>\n</DEFINITION>\n"
+    yield "</NETWORK>\n</BIF>\n"

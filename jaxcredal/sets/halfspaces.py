@@ -1,13 +1,13 @@
 """Rows given by linear constraints, whose vertices are enumerated once, in exact arithmetic."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Real
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import ModelError
 from .base import CredalSet, Floats, RowError, as_array, refuse_rows
@@ -30,9 +30,10 @@ def halfspaces(a: ArrayLike, b: ArrayLike, *, tolerance: float = TOLERANCE) -> C
     `a` has shape (parent states..., constraints, own states) and `b` (parent states..., constraints); their leading
     axes broadcast, and a constraint of zeros pads a row that has fewer. Write an equality as two constraints.
 
-    Numbers are taken as the decimals that they print as. A row that is then empty is taken to be rounded: each of its
-    bounds is raised by `tolerance`, times the constraint's largest coefficient if that is below 1. A row that is still
-    empty is refused. The result is an `Interval` if every constraint limits a single state, and `Vertices` otherwise.
+    Numbers are taken as the decimals that they print as, and a row is solved exactly, unless it shows rounding: it is
+    empty, or it has an equality with a coefficient of four or five decimals. Such a row is widened, by raising its
+    bounds by `tolerance` (times the constraint's largest coefficient, if that is below 1), and refused if it is still
+    empty. The result is an `Interval` if every constraint limits a single state, and `Vertices` otherwise.
     """
     left, right = as_array(a), as_array(b)
     if not isinstance(left, np.ndarray) or not isinstance(right, np.ndarray):
@@ -68,18 +69,35 @@ def constrained_rows(
     solve, solved = _box if boxed else enumerate_vertices, []
     for row, (a, b) in zip(np.ndindex(row_shape), systems, strict=True):
         try:
-            found = solve(a, b)
-            if not len(found):
-                found = solve(a, b + tolerance * np.minimum(np.abs(a).max(-1), 1))
+            found = next((points for bounds in _widenings(a, b, tolerance) if len(points := solve(a, bounds))), None)
         except ModelError as error:
             raise RowError(str(error), row) from None
-        if not len(found):
+        if found is None:
             raise RowError(f"is empty: no distribution meets its constraints, even to within {tolerance:g}", row)
         solved.append(found)
     most = max(map(len, solved))
     stacked = np.array([found[np.minimum(np.arange(most), len(found) - 1)] for found in solved])
     stacked = stacked.reshape(row_shape + stacked.shape[1:])
     return Interval(stacked[..., 0, :], stacked[..., 1, :]) if boxed else Vertices(stacked)
+
+
+def _widenings(a: Floats, b: Floats, tolerance: float) -> Iterator[Floats]:
+    """The bounds to try in turn, until the row is not empty."""
+    # A rounded equality can leave a row that is not empty, but far shorter than the one meant.
+    rounded = (_within_decimals(a, 5) & ~_within_decimals(a, 3)).any(-1)
+    constraints = np.column_stack([a, b])
+    if {*map(tuple, (-constraints[rounded]).tolist())}.isdisjoint(map(tuple, constraints.tolist())):
+        yield b
+    slack = tolerance * np.minimum(np.abs(a).max(-1), 1)
+    # Plain limits, such as `x <= 0.25`, were hardly rounded, and keep the ends of a thin set where they belong.
+    plain = (np.count_nonzero(a, axis=-1) == 1) & _within_decimals(constraints, 3).all(-1)
+    yield b + np.where(plain, 0, slack)
+    yield b + slack
+
+
+def _within_decimals(numbers: Floats, decimals: int) -> NDArray[np.bool_]:
+    short: NDArray[np.bool_] = np.abs(np.round(numbers % 1, decimals) - numbers % 1) < 1e-11
+    return short
 
 
 def _limits_single_states(a: Floats, b: Floats) -> bool:

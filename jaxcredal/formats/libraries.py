@@ -1,0 +1,80 @@
+"""Networks from pgmpy and pyAgrum. Neither library is imported: whoever has such a network has loaded it already."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..model.network import CredalNetwork
+from ..sets import Point
+from . import pair
+from .draft import Draft, Table
+from .scanner import Fault
+
+
+def from_pgmpy(model: Any) -> CredalNetwork:
+    """The precise network of a pgmpy `DiscreteBayesianNetwork`. Names and states become strings."""
+    if not all(hasattr(model, part) for part in ("cpds", "nodes", "predecessors")):
+        raise ModelError(f"expected a discrete Bayesian network of pgmpy, not {type(model).__name__}")
+    tables = {table.variable: table for table in model.cpds}
+    for node in model.nodes():
+        if node not in tables:
+            raise ModelError(f"variable {str(node)!r} has no table; fit the model or add its CPD")
+        if not hasattr(tables[node], "state_names"):
+            raise ModelError(f"variable {str(node)!r} has a {type(tables[node]).__name__}, not a discrete table")
+        if set(tables[node].variables[1:]) != set(model.predecessors(node)):
+            raise ModelError(f"the table of {str(node)!r} has other parents than the model's graph gives it")
+    try:
+        draft = Draft()
+        for node in model.nodes():
+            draft.declare(str(node), [str(state) for state in tables[node].state_names[node]], None)
+        for node in model.nodes():
+            draft.define(str(node), _pgmpy_table(draft, tables[node]))
+        return draft.network()
+    except Fault as fault:
+        raise ModelError(str(fault)) from None
+
+
+def _pgmpy_table(draft: Draft, table: Any) -> Table:
+    child, *parents = table.variables
+    values = table.values.detach().cpu() if hasattr(table.values, "detach") else table.values  # Its torch back end.
+    rows = np.moveaxis(np.asarray(values, dtype=np.float64), 0, -1)
+    for axis, parent in enumerate(parents):
+        # Each table has its own list of a parent's states, which need not be in the parent's order.
+        listed = {str(state): place for place, state in enumerate(table.state_names[parent])}
+        if listed.keys() != set(states := draft.states[str(parent)]) or len(listed) != rows.shape[axis]:
+            raise Fault(
+                f"the table of {str(child)!r} gives {str(parent)!r} the states {list(listed)}, not {list(states)}"
+            )
+        rows = np.take(rows, [listed[state] for state in states], axis)
+    return Table(tuple(map(str, parents)), Point(rows), None)
+
+
+def from_pyagrum(network: Any, *, upper: Any = None) -> CredalNetwork:
+    """The precise network of a pyAgrum `BayesNet`. With `upper`, the two hold each entry's lower and upper limits."""
+    try:
+        draft = _pyagrum_draft(network)
+        if upper is not None:
+            pair.widen(draft, pair.aligned(_pyagrum_draft(upper), draft))
+        return draft.network()
+    except Fault as fault:
+        raise ModelError(str(fault)) from None
+
+
+def _pyagrum_draft(network: Any) -> Draft:
+    library = sys.modules.get("pyagrum") or sys.modules.get("pyAgrum")  # Its name before version 2.
+    if library is None or not isinstance(network, library.BayesNet):
+        hint = "; give its two BayesNets of limits, the second as upper=" if "Credal" in type(network).__name__ else ""
+        raise Fault(f"expected a BayesNet of pyAgrum, not {type(network).__name__}{hint}")
+    draft, nodes = Draft(), sorted(network.nodes())
+    for node in nodes:
+        draft.declare(network.variable(node).name(), network.variable(node).labels(), None)
+    for node in nodes:
+        table, name = network.cpt(node), network.variable(node).name()
+        parents = [parent for parent in table.names if parent != name]
+        draft.shape(name, parents, None)
+        axes = list(reversed(table.names))  # The first variable is the fastest, so it is the array's last axis.
+        rows = np.asarray(table.toarray()).transpose([axes.index(variable) for variable in (*parents, name)])
+        draft.define(name, Table(tuple(parents), Point(rows), None))
+    return draft

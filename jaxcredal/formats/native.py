@@ -1,0 +1,261 @@
+"""Our own JSON, which holds every kind of set, decision nodes and nominal tables without loss (docs/formats.md)."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import ModelError, suggestion
+from ..model.network import CredalNetwork
+from ..model.variable import Variable
+from ..sets import CredalSet, Deterministic, Interval, Mixture, Point, Vertices, stack_rows
+from .draft import Draft, Table
+from .jsontree import Inline, Object, array, flattened, laid_out, parse
+from .scanner import Fault, shown
+
+VERSION = 1
+
+_SET_FORMS = (("probabilities",), ("lower", "upper"), ("vertices",), ("a", "b"), ("mixture",))
+_TABLE_FORMS = (*_SET_FORMS, ("rows",), ("outcomes",), ("diagram",))
+_SET_KEYS, _TABLE_KEYS = (tuple(itertools.chain(*forms)) for forms in (_SET_FORMS, _TABLE_FORMS))
+_MOST_LABELLED_ROWS = 64  # Nobody reads a longer table, and labels double its size.
+
+
+def read(text: str) -> Draft:
+    draft, entries = Draft(), []
+    for entry in _variable_objects(parse(text)):
+        name = _name(next((v for k, v in entry.items() if k.strip().lower() == "name"), None), "name", entry.line)
+        fields = entry.fields(f"variable {name!r}", ("name", "states", "parents", "decision", "nominal", *_TABLE_KEYS))
+        draft.declare(name, _names(fields.get("states"), f"states of {name!r}", entry.line), entry.line)
+        entries.append((name, fields))
+    for name, fields in entries:
+        parents = _names(fields.get("parents", []), f"parents of {name!r}", fields.line)
+        draft.define(name, _TableReader(draft, name, parents, fields).table())
+    return draft
+
+
+def _variable_objects(root: Object) -> list[Object]:
+    folded = {key.strip().lower(): value for key, value in root.items()}
+    if str(folded.get("format")).strip().lower() != "jaxcredal":
+        raise Fault(
+            'this JSON is no network of ours, which starts {"format": "jaxcredal", "version": 1, ...', root.line
+        )
+    if (version := folded.get("version")) not in (VERSION, str(VERSION)) or version is True:
+        found = "no version" if version is None else f"version {shown(str(version))}"
+        raise Fault(f"the file has {found}; this release of jaxcredal reads version {VERSION}", root.line)
+    fields = root.fields("the network", ("format", "version", "name", "variables"))
+    return _objects(fields.get("variables"), "'variables'", root.line)
+
+
+def _objects(value: Any, what: str, line: int) -> list[Object]:
+    if not isinstance(value, list) or not value or not all(isinstance(item, Object) for item in value):
+        raise Fault(f"{what} must be a list of one or more objects", line)
+    return value
+
+
+def _name(value: Any, what: str, line: int) -> str:
+    if type(value) not in (str, int):
+        found = "is missing" if value is None else f"must be text in quotes, not {shown(str(value))}"
+        raise Fault(f"a variable's {what} {found}" if what == "name" else f"one of the {what} {found}", line)
+    return str(value)
+
+
+def _names(value: Any, what: str, line: int) -> tuple[str, ...]:
+    if not isinstance(value, list):
+        raise Fault(f"the {what} must be a list of names", line)
+    return tuple(_name(item, what, line) for item in value)
+
+
+class _TableReader:
+    def __init__(self, draft: Draft, name: str, parents: tuple[str, ...], fields: Object) -> None:
+        self.draft, self.name, self.parents, self.fields = draft, name, parents, fields
+        self.owner = f"variable {name!r}"
+        self.form = self._form(fields, _TABLE_FORMS, self.owner)
+        self.shape = draft.shape(name, parents, fields.line, dense=self.form != "diagram")
+        self.indices = {n: {state: i for i, state in enumerate(draft.states[n])} for n in (*parents, name)}
+
+    def table(self) -> Table:
+        fields, line, row_line = self.fields, self.fields.line, None
+        if self.form == "rows":
+            rows, lines = self._labelled_rows()
+            row_line = lines.__getitem__
+        elif self.form in ("outcomes", "diagram"):
+            rows = self._outcomes() if self.form == "outcomes" else self._diagram()
+        else:
+            rows = self._set(fields, self.form, self.shape[:-1])
+        if not isinstance(decision := fields.get("decision", False), bool):
+            raise Fault(f"'decision' of {self.owner} must be true or false", line)
+        if "decision" in fields and not decision and isinstance(rows, Deterministic):
+            raise Fault(
+                f"{self.owner} has {self.form!r}, which makes it a decision; give 'probabilities' instead", line
+            )
+        nominal = self._array(fields, "nominal", self.shape) if "nominal" in fields else None
+        return Table(self.parents, rows, line, row_line, decision, nominal)
+
+    @staticmethod
+    def _form(fields: Object, forms: Sequence[tuple[str, ...]], owner: str) -> str:
+        given = [form for form in forms if any(key in fields for key in form)]
+        if len(given) != 1 or not all(key in fields for key in given[0]):
+            choices = "; ".join(" and ".join(map(repr, form)) for form in forms)
+            raise Fault(f"{owner} needs exactly one of: {choices}", fields.line)
+        return given[0][0]
+
+    def _array(self, fields: Object, key: str, shape: Sequence[int | None]) -> Any:
+        return array(fields[key], shape, f"{key!r} of {self.owner}", fields.line)
+
+    def _ragged(self, fields: Object, key: str, row_shape: tuple[int, ...], inner: Sequence[int | None]) -> list[Any]:
+        what = f"{key!r} of {self.owner}"
+        return [array(row, inner, what, fields.line) for row in flattened(fields[key], row_shape, what, fields.line)]
+
+    def _set(self, fields: Object, form: str, row_shape: tuple[int, ...]) -> CredalSet:
+        """The whole table, or one row of it if `row_shape` is empty."""
+        states = self.shape[-1]
+        shape = (*row_shape, states)
+        if form == "probabilities":
+            return Point(self._array(fields, form, shape))
+        if form == "lower":
+            return Interval(self._array(fields, "lower", shape), self._array(fields, "upper", shape))
+        if form == "vertices":
+            return self.draft.vertices(
+                self.name, self._ragged(fields, form, row_shape, (None, states)), shape, fields.line
+            )
+        if form == "a":
+            left, right = (
+                self._ragged(fields, "a", row_shape, (None, states)),
+                self._ragged(fields, "b", row_shape, [None]),
+            )
+            if list(map(len, left)) != list(map(len, right)):
+                raise Fault(f"{self.owner} needs one number in 'b' for each line of 'a'", fields.line)
+            systems = list(zip(left, right, strict=True))
+            return self.draft.constrained(self.name, self.parents if row_shape else (), systems, fields.line)
+        weights, parts, owner = [], [], f"a part of {self.owner}"
+        for entry in _objects(fields[form], f"'mixture' of {self.owner}", fields.line):
+            part = entry.fields(owner, ("weight", *_SET_KEYS))
+            if "weight" not in part:
+                raise Fault(f"{owner} has no 'weight'", part.line)
+            weight = self._array(part, "weight", row_shape if isinstance(part["weight"], list) else ())
+            parts.append(self._set(part, self._form(part, _SET_FORMS, owner), row_shape))
+            weights.append(np.broadcast_to(weight, row_shape))
+        return Mixture(np.stack(weights, axis=-1), parts)
+
+    def _index(self, variable: str, state: Any, line: int) -> int:
+        state, index = _name(state, f"states in the table of {self.name!r}", line), self.indices[variable]
+        if state not in index:
+            cause = f"the table of {self.name!r} names {state!r}, which is no state of {variable!r}"
+            raise Fault(f"{cause}. {suggestion(state, index)}", line)
+        return index[state]
+
+    def _place(self, fields: Object) -> int:
+        given = fields.get("given", [])
+        if isinstance(given, dict):
+            given = [given[parent] for parent in self.parents] if given.keys() == set(self.parents) else None
+        elif not isinstance(given, list):
+            given = [given]
+        if given is None or len(given) != len(self.parents):
+            raise Fault(
+                f"'given' in a row of {self.name!r} needs a state for each of {list(self.parents)}", fields.line
+            )
+        place = 0
+        for parent, size, state in zip(self.parents, self.shape, given, strict=False):
+            place = place * size + self._index(parent, state, fields.line)
+        return place
+
+    def _labelled_rows(self) -> tuple[CredalSet, list[int]]:
+        found: dict[int, Object] = {}
+        owner, count = f"a row of {self.name!r}", math.prod(self.shape[:-1])
+        for entry in _objects(self.fields["rows"], f"'rows' of {self.owner}", self.fields.line):
+            fields = entry.fields(owner, ("given", *_SET_KEYS))
+            if found.setdefault(place := self._place(fields), fields) is not fields:
+                raise Fault(f"{self.owner} has the row {self.draft.setting(self.parents, place)} twice", fields.line)
+        if len(found) < count:
+            missing = self.draft.setting(self.parents, next(row for row in range(count) if row not in found))
+            raise Fault(f"{self.owner} is missing the row {missing}", self.fields.line)
+        lines = [found[row].line for row in range(count)]
+        rows = [self._set(found[row], self._form(found[row], _SET_FORMS, owner), ()) for row in range(count)]
+        if {type(row) for row in rows} not in ({Point}, {Interval}, {Vertices}):  # Merging kinds needs valid rows.
+            rows = [self._checked(row, line) for row, line in zip(rows, lines, strict=True)]
+        if not all(isinstance(row, Point | Interval) for row in rows):  # Every row is padded to the largest.
+            arrays = [jax.tree.leaves(row) for row in rows]
+            largest = max(map(len, arrays)) * max(leaf.size for leaves in arrays for leaf in leaves)
+            self.draft.reserve(self.name, count * largest, self.fields.line)
+        return stack_rows(rows, self.shape[:-1]), lines
+
+    def _checked(self, row: CredalSet, line: int) -> CredalSet:
+        try:
+            return row.checked()
+        except ModelError as error:
+            raise Fault(f"{self.owner}: {error}", line) from None
+
+    def _outcomes(self) -> Deterministic:
+        line = self.fields.line
+        if not self.parents:
+            raise Fault(f"{self.owner} has 'outcomes' but no parents; give 'probabilities' instead", line)
+        states = flattened(self.fields["outcomes"], self.shape[:-1], f"'outcomes' of {self.owner}", line)
+        labels = np.reshape([self._index(self.name, state, line) for state in states], self.shape[:-1])
+        return Deterministic.from_labels(labels, self.shape[-1])
+
+    def _diagram(self) -> Deterministic:
+        what, line, levels = f"'diagram' of {self.owner}", self.fields.line, []
+        if not self.parents:
+            raise Fault(f"{self.owner} has a 'diagram' but no parents; give 'probabilities' instead", line)
+        for level, size in zip(
+            flattened(self.fields["diagram"], [len(self.parents)], what, line), self.shape, strict=False
+        ):
+            edges = array(level, (None, size), f"a level of the {what}", line)
+            if not ((edges >= 0) & (edges < 2**31) & (edges == np.floor(edges))).all():
+                raise Fault(f"{what} must hold node numbers, counted from 0", line)
+            levels.append(edges.astype(np.int32))
+        return Deterministic(levels, self.shape[-1])
+
+
+def write(network: CredalNetwork) -> Iterator[str]:
+    variables = [_variable_entry(network, network.variable(name)) for name in network.variables]
+    yield from laid_out({"format": "jaxcredal", "version": VERSION, "variables": variables})
+    yield "\n"
+
+
+def _variable_entry(network: CredalNetwork, variable: Variable) -> dict[str, Any]:
+    entry: dict[str, Any] = {"name": variable.name, "states": list(variable.states)}
+    rows, row_shape = variable.rows, variable.rows.shape[:-1]
+    short = math.prod(row_shape) <= _MOST_LABELLED_ROWS
+    if variable.parents:
+        entry["parents"] = list(variable.parents)
+    if variable.decision:
+        entry["decision"] = True
+    if isinstance(rows, Deterministic):
+        if short and all(
+            map(np.array_equal, Deterministic.from_labels(rows.labels(), rows.states).levels, rows.levels)
+        ):
+            entry["outcomes"] = np.array(variable.states, object)[rows.labels()]
+        else:
+            entry["diagram"] = list(rows.levels)
+    elif variable.parents and short and not isinstance(rows, Mixture):
+        settings, arrays = itertools.product(*map(network.states, variable.parents)), _set_entry(rows)
+        entry["rows"] = [
+            Inline(given=setting, **{key: values[row] for key, values in arrays.items()})
+            for setting, row in zip(settings, np.ndindex(row_shape), strict=True)
+        ]
+    else:
+        entry |= _set_entry(rows)
+    if variable.nominal is not None:
+        entry["nominal"] = variable.nominal
+    return entry
+
+
+def _set_entry(rows: CredalSet) -> dict[str, Any]:
+    if isinstance(rows, Point):
+        return {"probabilities": rows.probabilities}
+    if isinstance(rows, Interval):
+        return {"lower": rows.lower, "upper": rows.upper}
+    if isinstance(rows, Vertices):
+        return {"vertices": rows.points}
+    if not isinstance(rows, Mixture):
+        raise Fault(f"a set of the kind {type(rows).__name__} cannot be written")
+    parts = []
+    for weights, part in zip(np.moveaxis(rows.weights, -1, 0), rows.parts, strict=True):
+        first = float(weights.flat[0])
+        parts.append({"weight": first if (weights == first).all() else weights} | _set_entry(part))
+    return {"mixture": parts}
