@@ -72,7 +72,7 @@ def file_records(
 
 def _refuse_repeated_header(name: str, codes: NDArray[Any], as_codes: list[int], header: Sequence[str]) -> None:
     """Files that were joined end to end would otherwise give each variable its own name as a state."""
-    repeats = np.flatnonzero((codes.T == as_codes).all(axis=1))
+    repeats = np.flatnonzero(np.equal(codes.T, as_codes).all(axis=1))
     if len(repeats) and not all(map(str.isdigit, filter(None, header))):
         raise FormatError(f"{name}: record {repeats[0] + 1} repeats the header; delete it")
 

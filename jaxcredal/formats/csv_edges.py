@@ -49,7 +49,7 @@ def is_edge_list(text: str) -> bool:
 
 
 def read_edges(name: str, text: str) -> list[tuple[str, ...]]:
-    """Lines of `A -> B` (or a longer chain), `A,B` or a lone `A`, with `#` comments and an optional `from,to` header."""
+    """Lines of `A -> B` (or a longer chain), `A,B` or a lone `A`, with `#` comments and perhaps a `from,to` header."""
     edges: list[tuple[str, ...]] = []
     backwards = numbered = False
     for line_number, line in enumerate(re.split(r"\r\n?|\n", text), 1):

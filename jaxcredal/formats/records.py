@@ -105,8 +105,8 @@ def learn(
     if sparse := learnt.count_rows(min_records):
         listed = "; ".join(map(str, learnt.sparse_rows(min_records, _MOST_ROWS_IN_WARNING)))
         warnings.warn(
-            f"{sparse:,} of {learnt.count_rows():,} table rows have fewer than {min_records} complete records, so their "
-            f"sets are wide (vacuous with none): {listed}{'; ...' * (sparse > _MOST_ROWS_IN_WARNING)}",
+            f"{sparse:,} of {learnt.count_rows():,} table rows have fewer than {min_records} complete records, so "
+            f"their sets are wide (vacuous with none): {listed}{'; ...' * (sparse > _MOST_ROWS_IN_WARNING)}",
             CredalWarning,
             stacklevel=2,
         )

@@ -19,6 +19,11 @@ def estimator_rule(model: Any, grid: Grid, classes: tuple[str, ...] | None, stoc
         raise ModelError(f"a stochastic decision needs `predict_proba`, which this {type(model).__name__} lacks")
     columns = _column_order(model, grid)
     categories = _categories(model, columns)
+    if stray := _text_categories(model) - {value for seen in categories.values() for value in seen}:
+        raise ModelError(
+            f"an encoder within the estimator expects text, such as {min(stray)!r}, but it is unclear for which "
+            "feature. Put the encoder first, or give an object whose `predict` takes state indices."
+        )
     values = {
         f: _input_values(f, states, categories.get(f)) for f, states in zip(grid.features, grid.states, strict=True)
     }
@@ -108,6 +113,22 @@ def _categories(model: Any, columns: Sequence[str]) -> dict[str, list[Any]]:
     return merged
 
 
+def _text_categories(model: Any) -> set[str]:
+    """Every text that an encoder anywhere within the estimator expects."""
+    texts: set[str] = set()
+    pending, visited = [model], set()
+    while pending:
+        if id(part := pending.pop()) in visited:
+            continue
+        visited.add(id(part))
+        if isinstance(part, list | tuple):
+            pending += part
+        elif hasattr(part, "get_params") and not isinstance(part, type):
+            pending += vars(part).values()
+            texts |= {v for seen in vars(part).get("categories_", ()) for v in seen if isinstance(v, str)}
+    return texts
+
+
 def _selected(columns: Sequence[str], selection: Any) -> Any:
     try:
         return np.array(columns, object)[selection]
@@ -172,8 +193,10 @@ def _places(values: list[Any], states: tuple[str, ...], what: str) -> list[int] 
                 return list(map(known.index, texts))
         if isinstance(values[0], str):
             return None
-        if {state.casefold() for state in states} == {"yes", "no"}:
-            return [[state.casefold() for state in states].index("yes" if value else "no") for value in values]
+        known = [state.casefold() for state in states]
+        for words in (["no", "yes"], ["0", "1"]):
+            if set(known) == set(words):
+                return [known.index(words[value]) for value in values]
     numbers = _numbers(states)
     by_name = list(map(numbers.index, values)) if numbers and set(values) <= set(numbers) else None
     by_index = list(map(int, values)) if set(values) <= set(range(len(states))) else None

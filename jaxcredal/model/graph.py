@@ -13,7 +13,9 @@ def topological_order(parents: Parents) -> tuple[str, ...]:
     try:
         return tuple(TopologicalSorter(parents).static_order())
     except CycleError as error:
-        raise ModelError("the graph has a cycle: " + " -> ".join(error.args[1])) from None
+        cycle = error.args[1]
+        shown = cycle if len(cycle) <= 12 else [*cycle[:6], "...", *cycle[-6:]]
+        raise ModelError("the graph has a cycle: " + " -> ".join(shown)) from None
 
 
 def ancestors(parents: Parents, variables: Iterable[str]) -> set[str]:

@@ -27,19 +27,20 @@ def function_rule(model: Callable[..., Any], grid: Grid, classes: tuple[str, ...
     if stochastic and first.ndim == 1 and not is_logit:
         raise ModelError("a stochastic decision needs scores or one logit, but the model gives a class")
     names = _class_names(first, classes)
-    extremes = []
+    within_unit, fractional = [], []
 
     def decided(outputs: NDArray[Any], start: int) -> NDArray[Any]:
         if outputs.shape[1:] != first.shape[1:]:
             raise ModelError("the model's output must have the same shape for every input")
         if is_logit:
-            extremes.extend([outputs.min(), outputs.max()])
+            within_unit.append(outputs.min() >= 0 and outputs.max() <= 1)
+            fractional.append(((outputs > 0) & (outputs < 1)).any())
             outputs = np.stack([np.zeros_like(outputs), outputs], axis=1)
         return _softmax(outputs, start, grid) if stochastic else _classes(outputs, start, grid, names)
 
     decisions = map(decided, itertools.chain([first], chunks), itertools.count(0, CHUNK))
     table = grid.gathered(decisions, len(names), stochastic)
-    if extremes and min(extremes) >= 0 and max(extremes) <= 1 and (stochastic or min(extremes) > 0):
+    if is_logit and all(within_unit) and (stochastic or any(fractional)):
         warnings.warn(
             "the model's one output is read as a logit, with its threshold at 0, but it always lies between 0 and 1. "
             "If it is a probability, return its logit or `output > 0.5`.",

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+from jaxcredal import Interval, Mixture, ModelError, Point, Vertices
+
+from .oracle import KINDS, random_rows
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (lambda: Point([0.5, 0.6]), "sums to 1.1"),
+        (lambda: Point([[0.5, 0.5], [1.5, -0.5]]), r"row \(1,\) has the negative"),
+        (lambda: Point([np.nan, 1]), "NaN"),
+        (lambda: Point([1e308, 1e308]), "sums to inf"),
+        (lambda: Point([[1], [0.5, 0.5]]), "equal length"),
+        (lambda: Point(["a", "b"]), "numbers"),
+        (lambda: Point([]), "one probability per state"),
+        (lambda: Point(1), "one probability per state"),
+        (lambda: Interval([0.6, 0.6], [1, 1]), "lower limits sum to 1.2"),
+        (lambda: Interval([0, 0], [0.4, 0.4]), "upper limits sum to 0.8"),
+        (lambda: Interval([0.5, 0], [0.4, 1]), "above its upper"),
+        (lambda: Interval([0, 0], [40, 60]), "above 1"),
+        (lambda: Interval([0, 0], [1, 1, 1]), "shape"),
+        (lambda: Vertices([0.5, 0.5]), "shape"),
+        (lambda: Vertices([[0.5, 0.5], [0.2, 0.2]]), "sums to 0.4"),
+        (lambda: Mixture([], []), "needs parts"),
+        (lambda: Mixture([1], [[0.5, 0.5]]), "needs parts"),
+        (lambda: Mixture([0.5, 0.5], [Point([1]), Point([0, 1])]), "one shape"),
+        (lambda: Mixture([0.5, 0.2], [Point([1, 0]), Point([0, 1])]), "sums to 0.7"),
+    ],
+)
+def test_what_is_no_credal_set_is_refused(build, cause):
+    with pytest.raises(ModelError, match=cause):
+        build().checked()
+
+
+def test_rounded_rows_are_rescaled():
+    np.testing.assert_allclose(Point([0.333] * 3).checked().probabilities, 1 / 3, rtol=1e-15)
+    for limit in (0.33333, 0.33334):
+        assert Interval([limit] * 3, [limit] * 3).checked().contains([1 / 3] * 3, 1e-15)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_checking_again_changes_nothing(kind):
+    for row, _, _ in random_rows(kind):
+        np.testing.assert_array_equal(row.checked().limits(), row.limits())
+
+
+def test_a_checked_set_is_a_read_only_copy():
+    given = np.array([0.5, 0.5])
+    row = Point(given).checked()
+    given[:] = [1, 0]
+    assert row.probabilities.tolist() == [0.5, 0.5]
+    assert not row.probabilities.flags.writeable
