@@ -18,6 +18,7 @@ FOUND_STATES_LIMIT = 10_000
 _PADDING = " \t\n\r\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
 # "1,000" is left out, being a thousand or one according to the country.
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*|,(?!\d{3}$)\d+)?|\.\d+)(e[+-]?\d{1,3})?", re.ASCII)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")  # In many countries; so "1.000" is never 1 if 1000 is a state.
 
 
 def stripped(text: str) -> str:
@@ -116,6 +117,8 @@ class Codebook:
             return found[1]
         if name in self._missing or (self._missing_numbers and number(name) in self._missing_numbers):
             return MISSING
+        if _THOUSANDS.fullmatch(name) and self._names.find(name.replace(".", "")):
+            return INVALID
         if self.declared or not name:
             return found[1] if found else INVALID
         if name not in self._states and len(self._states) == FOUND_STATES_LIMIT:

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import CredalWarning, FormatError, ModelError, suggestion
+from ..errors import CredalWarning, ModelError, suggestion
 from ..model.graph import topological_order
 from ..model.learning import confidence_sets, count, dirichlet_sets, risk_per_limit
 from ..model.network import CredalNetwork
 from ..model.variable import Variable, check_table_size, distinct_names
-from .csv_columns import Records, file_records, frame_records, is_path
+from .csv_columns import file_records, frame_records, is_path
 from .csv_edges import Graph, edge_graph, is_edge_list, read_edges
-from .csv_names import DEFAULT_MISSING, MISSING, folded, number
+from .csv_names import DEFAULT_MISSING, MISSING
+from .csv_states import settle_found_states
 from .files import decode_text, path_name, read_bytes
 from .reading import load
 
@@ -137,7 +138,7 @@ def learn_in_detail(
     records = (
         file_records(data, wanted, marks, delimiter, encoding) if is_path(data) else frame_records(data, wanted, marks)
     )
-    _sort_found_states(records, [name for name, known in wanted.items() if known is None])
+    settle_found_states(records, [name for name, known in wanted.items() if known is None])
 
     shapes = {name: tuple(len(records.states[member]) for member in family) for name, family in families.items()}
     for name, shape in shapes.items():
@@ -202,31 +203,3 @@ def _structure(
         if not declared[str(name)]:
             raise ModelError(f"variable {name!r} has no states")
     return graph, declared, {}
-
-
-def _sort_found_states(records: Records, names: Sequence[str]) -> None:
-    """Put the states that were taken from the data in an order that does not depend on the records'."""
-    for name in names:
-        found = records.states[name]
-        if not found:
-            raise FormatError(f"the column {name!r} has no values, so its states are unknown; declare them")
-        numeric = all(number(state) is not None for state in found)
-        order = sorted(range(len(found)), key=lambda i: (number(found[i]) if numeric else 0, found[i]))
-        records.states[name] = tuple(found[index] for index in order)
-        records.codes[name] = np.append(np.argsort(order), MISSING).astype(records.codes[name].dtype)[
-            records.codes[name]
-        ]
-        spellings: dict[object, str] = {}
-        for state in records.states[name]:
-            value = number(state)
-            if (twin := spellings.setdefault(folded(state) if value is None else value, state)) != state:
-                records.notes.append(
-                    f"{name!r} has both {twin!r} and {state!r}, which count as two states. "
-                    "If they are one, declare the states."
-                )
-    if names:
-        listed = ", ".join(map(repr, names[:10])) + ", ..." * (len(names) > 10)
-        records.notes.append(
-            f"the states of {listed} were taken from the data, so states that were never seen are not covered. "
-            "To cover them, declare the states, or give a network as the structure."
-        )
