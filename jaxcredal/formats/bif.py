@@ -12,6 +12,7 @@ from ..errors import suggestion
 from ..model.network import CredalNetwork
 from ..sets import Point
 from .draft import Draft, Table
+from .names import Names
 from .scanner import QUOTED, Fault, Scanner, first_non_number, numbers, quoted, shown, unquoted
 from .spelling import number_rows
 
@@ -63,9 +64,9 @@ def read(text: str) -> Draft:
         else:
             _skip_properties(scanner)
         scanner.need_mark("}")
-    indices = {name: {state: i for i, state in enumerate(states)} for name, states in draft.states.items()}
+    variables, indices = Names(draft.states), {name: Names(states) for name, states in draft.states.items()}
     for block in blocks:
-        _define(draft, block, indices)
+        _define(draft, block, _family(block, variables), indices)
     return draft
 
 
@@ -165,17 +166,18 @@ def _names(listed: str, count: int) -> list[str]:
     return words if len(words) == count or len(names) == 1 else names
 
 
-def _family(draft: Draft, block: _Block) -> list[str]:
+def _family(block: _Block, variables: Names) -> list[str]:
     """The child, then its parents."""
-    names, words = _by_commas(block.header, ",|"), _by_blanks(block.header)
+    splits = _by_commas(block.header, ",|"), _by_blanks(block.header)
+    names, words = (list(map(variables.meant, split)) for split in splits)
     if not names:
         raise Fault("a probability block names no variable", block.line)
-    known, known_words = (sum(name in draft.states for name in found) for found in (names, words))
+    known, known_words = (sum(name in variables for name in found) for found in (names, words))
     return names if known == len(names) or known_words <= known else words
 
 
-def _define(draft: Draft, block: _Block, indices: dict[str, dict[str, int]]) -> None:
-    name, *parents = _family(draft, block)
+def _define(draft: Draft, block: _Block, family: list[str], indices: dict[str, Names]) -> None:
+    name, *parents = family
     if "table" in block.whole:
         listed, line = block.whole["table"]
         if block.rows:
@@ -201,7 +203,7 @@ def _define(draft: Draft, block: _Block, indices: dict[str, dict[str, int]]) -> 
     draft.define(name, Table(tuple(parents), rows, block.line, lambda row: lines.get(row, last_line)))
 
 
-def _row_lines(block: _Block, name: str, parents: list[tuple[str, dict[str, int]]]) -> dict[int, int]:
+def _row_lines(block: _Block, name: str, parents: list[tuple[str, Names]]) -> dict[int, int]:
     """The line of each labelled row, by its flat index, in the order of the file."""
     lines: dict[int, int] = {}
     for listed, _, line in block.rows:
@@ -209,7 +211,7 @@ def _row_lines(block: _Block, name: str, parents: list[tuple[str, dict[str, int]
         if len(labels) != len(parents):
             raise Fault(f"a row of {name!r} has {len(labels)} labels for {len(parents)} parents", line)
         for label, (parent, index) in zip(labels, parents, strict=True):
-            if label not in index:
+            if label not in index and (label := index.meant(label)) not in index:
                 cause = f"a row of {name!r} names {label!r}, which is no state of {parent!r}"
                 raise Fault(f"{cause}. {suggestion(label, index)}", line)
             row = row * len(index) + index[label]

@@ -97,6 +97,8 @@ def atomic_write(path: PathLike, mode: str = "w") -> Iterator[IO[Any]]:
                 yield file
             return
         target = os.path.realpath(name)
+        if os.path.exists(target) and not os.access(target, os.W_OK):  # A rename would ignore this.
+            raise FormatError(f"{name}: cannot write the file: it is read-only")
         temporary = os.path.join(os.path.dirname(target), f".jaxcredal-{os.urandom(8).hex()}.tmp")
         try:
             with open(temporary, mode.replace("w", "x"), **text) as file:

@@ -27,7 +27,9 @@ class Object(dict[str, Any]):
         for key, value in self.items():
             folded = key.strip().lower()
             if folded not in known and folded not in _NOTES:
-                raise Fault(f"{owner} has the unknown key {shown(key)}. {suggestion(key, known)}", self.line)
+                raise Fault(
+                    f"{owner} has the unknown key {shown(key)}. {suggestion(key, (*known, _NOTES[0]))}", self.line
+                )
             if folded in found:
                 raise Fault(f"{owner} has the key {folded!r} twice", self.line)
             if value is not None and folded not in _NOTES:
@@ -50,7 +52,12 @@ def parse(text: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=located)
     except json.JSONDecodeError as error:
-        raise Fault(f"the JSON is malformed at column {error.colno}: {error.msg}", error.lineno) from None
+        cause, ahead = error.msg, text[error.pos : error.pos + 1]
+        if ahead in ("/", "#"):
+            cause = 'JSON has no comments; use a "comment" key'
+        elif ahead in ("]", "}") and text[: error.pos].rstrip().endswith(","):
+            cause = "JSON allows no comma after the last item"
+        raise Fault(f"the JSON is malformed at column {error.colno}: {cause}", error.lineno) from None
     except ValueError:
         raise Fault("the JSON holds an integer with thousands of digits") from None
 

@@ -74,7 +74,11 @@ def _pyagrum_draft(network: Any) -> Draft:
         table, name = network.cpt(node), network.variable(node).name()
         parents = [parent for parent in table.names if parent != name]
         draft.shape(name, parents, None)
-        axes = list(reversed(table.names))  # The first variable is the fastest, so it is the array's last axis.
-        rows = np.asarray(table.toarray()).transpose([axes.index(variable) for variable in (*parents, name)])
+        dense = library.Tensor() if hasattr(library, "Tensor") else library.Potential()
+        for variable in table.variablesSequence():
+            dense.add(variable)
+        dense.fillWith(table)  # For a node given by a rule, such as noisy-OR, `toarray` returns uninitialised memory.
+        axes = list(reversed(dense.names))  # The first variable is the fastest, so it is the array's last axis.
+        rows = np.array(dense.toarray()).transpose([axes.index(variable) for variable in (*parents, name)])
         draft.define(name, Table(tuple(parents), Point(rows), None))
     return draft

@@ -14,6 +14,7 @@ from ..model.variable import Variable
 from ..sets import CredalSet, Deterministic, Interval, Mixture, Point, Vertices, stack_rows
 from .draft import Draft, Table
 from .jsontree import Inline, Object, array, flattened, laid_out, parse
+from .names import Names
 from .scanner import Fault, shown
 
 VERSION = 1
@@ -31,9 +32,10 @@ def read(text: str) -> Draft:
         fields = entry.fields(f"variable {name!r}", ("name", "states", "parents", "decision", "nominal", *_TABLE_KEYS))
         draft.declare(name, _names(fields.get("states"), f"states of {name!r}", entry.line), entry.line)
         entries.append((name, fields))
+    variables = Names(draft.states)
     for name, fields in entries:
         parents = _names(fields.get("parents", []), f"parents of {name!r}", fields.line)
-        draft.define(name, _TableReader(draft, name, parents, fields).table())
+        draft.define(name, _TableReader(draft, name, tuple(map(variables.meant, parents)), fields).table())
     return draft
 
 
@@ -75,7 +77,7 @@ class _TableReader:
         self.owner = f"variable {name!r}"
         self.form = self._form(fields, _TABLE_FORMS, self.owner)
         self.shape = draft.shape(name, parents, fields.line, dense=self.form != "diagram")
-        self.indices = {n: {state: i for i, state in enumerate(draft.states[n])} for n in (*parents, name)}
+        self.indices = {variable: Names(draft.states[variable]) for variable in (*parents, name)}
 
     def table(self) -> Table:
         fields, line, row_line = self.fields, self.fields.line, None
@@ -143,7 +145,7 @@ class _TableReader:
 
     def _index(self, variable: str, state: Any, line: int) -> int:
         state, index = _name(state, f"states in the table of {self.name!r}", line), self.indices[variable]
-        if state not in index:
+        if (state := index.meant(state)) not in index:
             cause = f"the table of {self.name!r} names {state!r}, which is no state of {variable!r}"
             raise Fault(f"{cause}. {suggestion(state, index)}", line)
         return index[state]
@@ -151,7 +153,9 @@ class _TableReader:
     def _place(self, fields: Object) -> int:
         given = fields.get("given", [])
         if isinstance(given, dict):
-            given = [given[parent] for parent in self.parents] if given.keys() == set(self.parents) else None
+            keys = list(map(Names(self.parents).meant, given))
+            by_parent = dict(zip(keys, given.values(), strict=True))
+            given = [by_parent[parent] for parent in self.parents] if sorted(keys) == sorted(self.parents) else None
         elif not isinstance(given, list):
             given = [given]
         if given is None or len(given) != len(self.parents):

@@ -176,11 +176,12 @@ def _read_constraints(
     by_row: dict[int, list[int]] = {}
     for constraint, owner in enumerate(owners.tolist()):
         by_row.setdefault(owner, []).append(constraint)
-    systems = [(blocks[by_row.get(row, []), row], bounds[by_row.get(row, [])]) for row in file_rows]
+    vacuous = blocks[:0, 0], bounds[:0]
+    systems = [(blocks[by_row[row], row], bounds[by_row[row]]) if row in by_row else vacuous for row in file_rows]
     if not draft.doubts and any(_looks_misscaled(a) for a, _ in systems):
         draft.doubts.append(
             f"variable {name!r} has coefficients in the thousands beside fractions in the last column. They were read "
-            "as written, but CREPO's files have that column wrongly scaled in such rows; prefer the V-CREDAL file"
+            "as written, but in CREPO's files that column is often wrongly scaled; prefer the V-CREDAL file"
         )
     return Table(parents, draft.constrained(name, parents, systems, line), line)
 

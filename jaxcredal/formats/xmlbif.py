@@ -1,30 +1,36 @@
 """XMLBIF 0.3, and the 0.2 of early JavaBayes, whose tables have the child slowest."""
 
+import re
 from collections.abc import Iterator
 
 from ..model.network import CredalNetwork
 from .draft import Draft
 from .markup import Element, escaped
+from .names import Names
 from .scanner import Fault, numbers
 from .spelling import number_rows, positions
+
+# Weka puts single quotes round a name that is empty or has one of these characters, and escapes some with a backslash.
+_WEKA_QUOTED = re.compile(r"""'((?:[^'\\]|\\.)*+)'""")
+_WEKA_AWKWARD = re.compile(r"[\s,{}\\]|^\??$")
 
 
 def read(root: Element) -> Draft:
     network, draft = root.one("network", "<BIF>"), Draft()
     _only(network, "name", "property", "variable", "definition", "probability")
     for variable in network.all("variable"):
-        name = variable.one("name", "a variable").text
+        name = _name(variable.one("name", "a variable").text)
         _only(variable, "name", "property", "outcome", "value", "type")
         kinds = [variable.attributes.get("type", "nature"), *(kind.text for kind in variable.all("type"))]
         for kind in kinds:
             if kind.strip().lower() not in ("nature", "chance", "discrete"):
                 raise Fault(f"{name!r} is a {kind} node; only discrete chance nodes are supported", variable.line)
-        draft.declare(name, [state.text for state in variable.all("outcome", "value")], variable.line)
-    version = root.attributes.get("version", "").strip()
+        draft.declare(name, [_name(state.text) for state in variable.all("outcome", "value")], variable.line)
+    version, variables = root.attributes.get("version", "").strip(), Names(draft.states)
     for definition in network.all("definition", "probability"):
-        name = definition.one("for", "a table").text
+        name = variables.meant(_name(definition.one("for", "a table").text))
         _only(definition, "for", "given", "table", "property")
-        parents = [given.text for given in definition.all("given")]
+        parents = [variables.meant(_name(given.text)) for given in definition.all("given")]
         old = definition.tag == "probability"
         if parents and version in ("0.2", "0.3") and old != (version == "0.2"):
             cause = f"<{definition.tag.upper()}> does not belong in XMLBIF {version}"
@@ -33,6 +39,16 @@ def read(root: Element) -> Draft:
         flat = numbers(table.text.replace(",", " ").split(), name, table.line)
         draft.define_flat(name, parents, flat, table.line, "child-slowest" if old else "last-fastest")
     return draft
+
+
+def _name(text: str) -> str:
+    quoted = _WEKA_QUOTED.fullmatch(text)
+    return re.sub(r"""\\(['"%\\])""", r"\1", quoted[1]) if quoted and _WEKA_AWKWARD.search(quoted[1]) else text
+
+
+def _spelt(name: str) -> str:
+    """In Weka's quotes, if the name would not read back without them."""
+    return escaped(name if _name(name.strip()) == name else "'" + re.sub(r"['\\]", r"\\\g<0>", name) + "'")
 
 
 def _only(element: Element, *tags: str) -> None:
@@ -45,14 +61,12 @@ def _only(element: Element, *tags: str) -> None:
 def write(network: CredalNetwork) -> Iterator[str]:
     yield '<?xml version="1.0" encoding="UTF-8"?>\n<BIF VERSION="0.3">\n<NETWORK>\n<NAME>network</NAME>\n'
     for name, (x, y) in positions(network).items():
-        if padded := [text for text in (name, *network.states(name)) if text != text.strip()]:
-            raise Fault(f"XMLBIF cannot keep the blanks around the name {padded[0]!r}; save the network as .json")
-        yield f'<VARIABLE TYPE="nature">\n  <NAME>{escaped(name)}</NAME>\n'
-        yield from (f"  <OUTCOME>{escaped(state)}</OUTCOME>\n" for state in network.states(name))
+        yield f'<VARIABLE TYPE="nature">\n  <NAME>{_spelt(name)}</NAME>\n'
+        yield from (f"  <OUTCOME>{_spelt(state)}</OUTCOME>\n" for state in network.states(name))
         yield f"  <PROPERTY>position = ({x}, {y})</PROPERTY>\n</VARIABLE>\n"
     for name in network.variables:
-        yield f"<DEFINITION>\n  <FOR>{escaped(name)}</FOR>\n"
-        yield from (f"  <GIVEN>{escaped(parent)}</GIVEN>\n" for parent in network.parents(name))
+        yield f"<DEFINITION>\n  <FOR>{_spelt(name)}</FOR>\n"
+        yield from (f"  <GIVEN>{_spelt(parent)}</GIVEN>\n" for parent in network.parents(name))
         yield "  <TABLE>\n"
         yield from (f"    {listed}\n" for listed in number_rows(network.table(name), " "))
         yield "  </TABLE>\n</DEFINITION>\n"

@@ -1,7 +1,7 @@
 """Rows given by linear constraints, whose vertices are enumerated once, in exact arithmetic."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Real
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import ModelError
-from .base import CredalSet, Floats, RowError, as_array, refuse_rows
+from .base import CredalSet, Floats, RowError, as_array
 from .interval import Interval
 from .vertices import Vertices
 
@@ -20,6 +20,8 @@ VERTEX_LIMIT = 2048
 """The most vertices of one row, at any stage of the enumeration."""
 STATE_LIMIT = 1024
 """The most states of a row that is not a plain interval."""
+ENTRY_LIMIT = 2**25
+"""The most numbers in one table of vertices."""
 
 Whole = tuple[int, ...]
 
@@ -63,22 +65,32 @@ def constrained_rows(
     systems: Sequence[tuple[Floats, Floats]], row_shape: tuple[int, ...], tolerance: float = TOLERANCE
 ) -> CredalSet:
     """One table from each row's `(a, b)`, listed with the last parent fastest."""
-    finite = [np.isfinite(a).all() and np.isfinite(b).all() for a, b in systems]
-    refuse_rows(~np.reshape(finite, row_shape), lambda _: "has a constraint that is NaN or infinite")
-    boxed = all(_limits_single_states(a, b) for a, b in systems)
-    solve, solved = _box if boxed else enumerate_vertices, []
-    for row, (a, b) in zip(np.ndindex(row_shape), systems, strict=True):
+    keys = [a.tobytes() + b.tobytes() for a, b in systems]
+    first_rows: dict[bytes, int] = {}
+    for row, key in enumerate(keys):
+        first_rows.setdefault(key, row)
+    boxed = all(_limits_single_states(*systems[row]) for row in first_rows.values())
+    solved = []
+    for row in first_rows.values():
         try:
-            found = next((points for bounds in _widenings(a, b, tolerance) if len(points := solve(a, bounds))), None)
+            solved.append(_solved(*systems[row], tolerance, _box if boxed else enumerate_vertices))
+            if solved[-1].size * len(systems) > ENTRY_LIMIT:  # Every row is padded to the longest.
+                raise ModelError(f"has so many vertices that the table passes the limit of {ENTRY_LIMIT:,} entries")
         except ModelError as error:
-            raise RowError(str(error), row) from None
-        if found is None:
-            raise RowError(f"is empty: no distribution meets its constraints, even to within {tolerance:g}", row)
-        solved.append(found)
-    most = max(map(len, solved))
-    stacked = np.array([found[np.minimum(np.arange(most), len(found) - 1)] for found in solved])
-    stacked = stacked.reshape(row_shape + stacked.shape[1:])
+            raise RowError(str(error), tuple(map(int, np.unravel_index(row, row_shape)))) from None
+    most, places = max(map(len, solved)), {key: place for place, key in enumerate(first_rows)}
+    padded = np.array([found[np.minimum(np.arange(most), len(found) - 1)] for found in solved])
+    stacked = padded[[places[key] for key in keys]].reshape(row_shape + padded.shape[1:])
     return Interval(stacked[..., 0, :], stacked[..., 1, :]) if boxed else Vertices(stacked)
+
+
+def _solved(a: Floats, b: Floats, tolerance: float, solve: Callable[[Floats, Floats], Floats]) -> Floats:
+    if not (np.isfinite(a).all() and np.isfinite(b).all()):
+        raise ModelError("has a constraint that is NaN or infinite")
+    for bounds in _widenings(a, b, tolerance):
+        if len(found := solve(a, bounds)):
+            return found
+    raise ModelError(f"is empty: no distribution meets its constraints, even to within {tolerance:g}")
 
 
 def _widenings(a: Floats, b: Floats, tolerance: float) -> Iterator[Floats]:

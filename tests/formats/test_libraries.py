@@ -65,7 +65,11 @@ def test_pyagrum_nodes_that_are_given_by_a_rule(gum):
     model = gum.fastBN("a[2];b[2]")
     model.addOR(gum.LabelizedVariable("c", "", 2))
     model.addArcs([("a", "c"), ("b", "c")])
-    assert jc.from_pyagrum(model).table("c").argmax(-1).tolist() == [[0, 1], [1, 1]]
+    noisy = model.addNoisyOR(gum.LabelizedVariable("n", "", 2), 0.1)
+    model.addWeightedArc(model.idFromName("a"), noisy, 0.6)
+    network = jc.from_pyagrum(model)
+    assert network.table("c").argmax(-1).tolist() == [[0, 1], [1, 1]]
+    np.testing.assert_allclose(network.table("n"), [[0.9, 0.1], [0.4, 0.6]])
 
 
 @pytest.mark.parametrize("suffix", ["bif", "net", "bifxml", "xdsl", "uai"])

@@ -89,6 +89,18 @@ def test_bare_bif_variables_may_hold_blanks(read):
     assert read(BIF.replace("B", "blood type")).parents("C") == ("A", "blood type")
 
 
+def test_references_may_be_typed_differently_where_only_one_name_fits(read):
+    assert read(edited(BIF, "(a0, b1)", "(A0, b1)", "C | A, B", "c | a, B")) == small()
+    assert read(edited(XMLBIF, "<GIVEN>A", "<GIVEN> a", "<FOR>B", "<FOR>b")) == small()
+    assert read(edited(JSON, '["A", "B"]', '["a", " B "]', '{"B": "b0"', '{"b": "B0"')) == small()
+    assert read(edited(BIF, "(a0, b1)", "(a0, e\u0301)", "b1", "\xe9")).table("C").tolist() == C
+
+
+def test_wekas_quotes_are_no_part_of_a_name(read):
+    network = read(edited(XMLBIF, ">A<", ">&apos;blood type&apos;<", "b0", r"'\'(-inf-5]\''", "b1", "'plain'"))
+    assert (network.parents("C"), network.states("B")) == (("blood type", "B"), ("'(-inf-5]'", "'plain'", "b2"))
+
+
 def test_xml_follows_its_declared_encoding(read):
     assert read(edited(XDSL, "UTF-8", "windows-1251", "b1", "да").encode("cp1251")).states("B")[1] == "да"
     assert read(edited(XDSL, "UTF-8", "ISO-8859-1", "b1", "é").encode()).states("B")[1] == "é"

@@ -24,6 +24,9 @@ AWKWARD = [
     "1",
     "node",
     "a  b",
+    " padded ",
+    "'in quotes'",
+    "'q'",
 ]
 SAMPLE = Path(__file__).with_name("version1.json")
 
@@ -132,14 +135,13 @@ def test_a_refused_write_leaves_the_old_file(tmp_path):
         (small().perturb(0.1), "out.bif", "'A' is credal"),
         (small(), "out.txt", "suffix names no format"),
         (random_network(0, ["a\nb"]), "out.net", "control character"),
-        (random_network(0, [" a"]), "out.xmlbif", "blanks around"),
         (many_states, "out.uai", "more than 2,048 vertices"),
     ]:
         (path := tmp_path / name).write_text("old")
         with pytest.raises(jc.FormatError, match=f"{name}: .*{cause}"):
             network.save(path)
         assert path.read_text() == "old"
-    assert len(list(tmp_path.iterdir())) == 5
+    assert len(list(tmp_path.iterdir())) == 4
     with pytest.raises(jc.FormatError, match="cannot write"):
         small().save(tmp_path / "absent" / "out.json")
 
