@@ -23,8 +23,13 @@ class Budget:
             raise Declined
 
     def hold(self, floats: float) -> None:
-        """Check that an array of this size fits, with the temporaries and the other messages beside it."""
+        """Check that an array of this size fits, with the temporaries beside it."""
         if floats > self.most_floats:
+            raise Declined
+
+    def retain(self, size: int) -> None:
+        """Check that this many bytes of messages leave half of the memory to work in."""
+        if size > self.memory // 2:
             raise Declined
 
     @property

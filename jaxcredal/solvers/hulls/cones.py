@@ -21,6 +21,11 @@ _FLAT = 1e-13  # Directions in which the points spread less than this are taken 
 _STARTS, _MOST_STEPS = 96, 150
 
 
+def cost(entries: int) -> float:
+    """The work for each candidate with so many entries. Those that get no hull all go on to burden later steps."""
+    return max(BATCH[4] / BATCH[entries], 1) if entries in BATCH else entries
+
+
 class Hull:
     """A triangulation of the cone of `points`, which are non-negative with no zero row or column."""
 
@@ -113,7 +118,8 @@ def extreme_rays(points: Floats, slack: float) -> tuple[Indices, float]:
     if count <= entries:
         return np.arange(count), 0.0
     if count > 2 * BATCH.get(entries, 0):
-        return np.sort(np.unique(points, axis=0, return_index=True)[1]), 0.0
+        order = np.argsort(points @ np.sqrt(np.arange(2, entries + 2)), kind="stable")  # Brings repeats together.
+        return _others(count, order[1:][(points[order[1:]] == points[order[:-1]]).all(1)]), 0.0
     hull = Hull(points)
     rest = _others(count, hull.vertices)
     distances, _ = hull.distances(points[rest])
@@ -135,7 +141,7 @@ def thinned(points: Floats, most: int, slack: float, budget: Budget) -> tuple[In
         order = np.argsort(-distances, kind="stable")
         leaders = order[np.sort(np.unique(facets[order], return_index=True)[1])]  # The farthest beyond each facet.
         leaders = leaders[distances[leaders] >= min(farthest / 8, 1)]
-        kept = np.concatenate([kept, rest[leaders[: max(most - len(kept), most // 8)]]])
+        kept = np.concatenate([kept, rest[leaders[: max(most - len(kept), most // 8, 1)]]])
 
 
 def not_interior(points: Floats) -> Indices:
@@ -152,3 +158,41 @@ def not_interior(points: Floats) -> Indices:
     ball = middle + push * (np.eye(entries) - 1 / entries)
     inside = hull.distances(np.vstack([ball, points[rest] + push * (points[rest] - middle)]))[0] <= 2e-11
     return _others(count, rest[inside[entries:] & inside[:entries].all()])
+
+
+class Sieve(list[Floats]):
+    """The inverses of a few large simplices in a cone: a much quicker test, which most candidates fail."""
+
+    @classmethod
+    def within(cls, rays: Floats, sample: Floats) -> "Sieve":
+        """Simplices of `rays`, chosen greedily to hold as much of `sample` as they can."""
+        sieve, (count, entries) = cls(), rays.shape
+        if count < entries or not len(sample) or not sample.any(0).all():
+            return sieve
+        units = 2.0 ** -np.frexp(sample.mean(0))[1]
+        simplices = (rays * units)[np.random.default_rng(0).integers(count, size=(256, entries))]
+        simplices /= simplices.max(2, keepdims=True)
+        simplices = simplices[np.abs(np.linalg.det(simplices)) > 1e-12]
+        inverses = np.linalg.inv(simplices)
+        # With these limits, weights are right to 1e-9 of their total, far less than the margin that `_inside` asks.
+        checked = (np.abs(inverses) < 1e4) & (np.abs(simplices @ inverses - np.eye(entries)) < 1e-11)
+        tests = inverses[checked.all((1, 2))].swapaxes(1, 2) * units
+        held = _inside(tests @ sample[:: len(sample) // 512 + 1].T)
+        while held.any() and len(sieve) < 16:
+            best = held.sum(1).argmax()
+            sieve.append(tests[best])
+            held = held[:, ~held[best]]
+        return sieve
+
+    def outside(self, columns: Floats) -> Indices:
+        """Which of the points, given as columns, are not deep inside any of the simplices."""
+        left = np.arange(columns.shape[1])
+        for test in self:
+            kept = np.flatnonzero(~_inside(test @ columns))
+            left, columns = left[kept], columns.take(kept, 1)
+        return left
+
+
+def _inside(weights: Floats) -> NDArray[np.bool_]:
+    inside: NDArray[np.bool_] = weights.min(-2) > 1e-7 * np.abs(weights.max(-2))
+    return inside

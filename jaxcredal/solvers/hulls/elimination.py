@@ -8,12 +8,13 @@ import numpy as np
 
 from ...sets.base import UNIT_ROUNDOFF, Floats
 from .budget import Budget, Declined
-from .cones import BATCH, Indices, extreme_rays, thinned
-from .messages import Message, Tables, outer_product, refuse_underflow, spread
+from .cones import BATCH, Indices, Sieve, cost, extreme_rays, thinned
+from .messages import UNIT, Message, Tables, outer_product, refuse_underflow, spread
 from .plan import Kind, Scope, Step
 from .rows import SMALLEST, Rows
 
-_MOST_FREE_ENTRIES = 16
+_FEWEST_POINTS = 24
+_MOST_OVERSHOOT = 8  # Thinning has its limits, so a step may exceed its share of candidates by this factor.
 
 
 class NothingLeft(Exception):
@@ -24,7 +25,8 @@ class NothingLeft(Exception):
 class Elimination:
     """One pass. `error` bounds the distance (see `cones`) that pruning and rounding have moved the joint by.
 
-    Points within `slack` of a message's cone are always dropped. Past `most_points`, more are, and `coarse` is set.
+    Points within `slack` of a message's cone are always dropped. Where a step would form more than `most_candidates`
+    points, more are, and `coarse` is set.
     """
 
     sizes: Mapping[str, int]
@@ -32,9 +34,10 @@ class Elimination:
     values: Floats
     budget: Budget
     slack: float
-    most_points: int
+    most_candidates: float
     error: float = 0.0
     coarse: bool = False
+    _retained: int = 0
     _signs: dict[Scope, Floats] = field(default_factory=dict)
 
     def run(self, steps: Sequence[Step], tables: Mapping[str, Rows]) -> list[Message]:
@@ -44,7 +47,8 @@ class Elimination:
             self.budget.spend(1)
             taken = [self._merged(waiting.pop(scope)) for scope in step.taken]
             waiting.setdefault(step.scope, []).append(self._absorbed(step, tables[step.name], taken))
-        return [self._merged(messages) for messages in waiting.values()]
+        # The last step only evaluates its candidates, which is much quicker than pruning them.
+        return self._fitted([self._merged(messages) for messages in waiting.values()], 1 / 16)
 
     def _rounded(self, operations: float, relative: float = 0) -> None:
         """Entries have moved either way by `relative` and by this many roundings."""
@@ -65,44 +69,77 @@ class Elimination:
             self._signs[scope] = signs
         return self._signs[scope]
 
-    def _corners(self, signs: Floats) -> Indices:
-        """The corners of a box that can be best: 1 where an entry is at its greatest."""
+    def _useless(self, scope: Scope) -> Floats:
+        """Points with mass on the least value alone. They never help, so they may serve to cover others."""
+        signs = self._sign(scope)
+        return np.eye(len(signs))[signs < 0] if len(signs) in BATCH else np.zeros((0, len(signs)))
+
+    def _corners(self, rows: Rows, scope: Scope) -> Floats:
+        """The corners of a table's outgoing box that can be best: 1 where an entry is at its greatest."""
+        signs = self._sign(scope)
         free = np.flatnonzero(signs == 0)
-        if len(free) > _MOST_FREE_ENTRIES:
-            raise Declined
+        if rows.precise or not scope:
+            return np.ones((1, len(signs)))
         self.budget.hold(len(signs) << len(free))
-        corners = np.tile((signs > 0).astype(np.intp), (1 << len(free), 1))
+        corners = np.tile(np.maximum(signs, 0), (1 << len(free), 1))
         corners[:, free] = np.arange(len(corners))[:, None] >> np.arange(len(free)) & 1
-        return corners
+        # The least and the greatest corner of a whole box lie in the cone of the others.
+        return corners if signs.any() else corners[1:-1]
+
+    def _fitted(self, messages: list[Message], choices: float) -> list[Message]:
+        """The messages, with the largest thinned until their combinations with so many choices are few enough."""
+        counts = [len(message) for message in messages]
+        while choices * math.prod(counts) > self.most_candidates:
+            open_to_thinning = [
+                index
+                for index, message in enumerate(messages)
+                if counts[index] > _FEWEST_POINTS and message.points[0].size in BATCH
+            ]
+            if not open_to_thinning:
+                break
+            largest = max(open_to_thinning, key=counts.__getitem__)
+            counts[largest] = counts[largest] * 3 // 4
+        return [self._thinned(message, count) for message, count in zip(messages, counts, strict=True)]
+
+    def _thinned(self, message: Message, count: int) -> Message:
+        if count >= 0.7 * len(message):  # So small a saving is not worth another pass.
+            return message
+        kept, error = thinned(message.points.reshape(len(message), -1), count, self.slack, self.budget)
+        self.error, self.coarse = self.error + error, True
+        return Message(message.scope, message.points[kept], ((message, kept),))
 
     def _absorbed(self, step: Step, rows: Rows, taken: list[Message]) -> Message:
         self._rounded(len(taken) + 2 * rows.states, rows.error)
         if step.kind is Kind.BOX:
+            corners = self._corners(rows, step.scope)
+            taken = self._fitted(taken, len(corners) * cost(corners.shape[1]))
             own = outer_product((message for message in taken if rows.name in message.scope), self.budget)
             taken = [message for message in taken if rows.name not in message.scope]
-            table = self._box(rows, own, step.scope)
+            product = self._box(rows, own, corners, step.scope)
         else:
-            if step.kind is Kind.SUM:
-                members = rows.aligned_choices(np.arange(rows.count), self.budget)
-            else:
-                members = rows.all_choices(self.budget)
+            members = rows.aligned_choices(np.arange(rows.count)) if step.kind is Kind.SUM else rows.all_choices()
+            taken = self._fitted(taken, len(members) * cost(math.prod(self._shape(step.scope))))
             scope = rows.parents + ((rows.name,) if len(rows.columns) > 1 else ())
             points = members[..., rows.columns].reshape(-1, *self._shape(scope))
-            table = Message(scope, points, chosen=lambda index: {rows.name: rows.table(members[index])})
-        return self._contracted(table, outer_product(taken, self.budget), step.scope)
+            product = Message(scope, points, chosen=lambda index: {rows.name: rows.table(members[index])})
+        # Only the last product is short enough for a hull, so the largest message is left until then.
+        *early, last = sorted(taken, key=len) or [UNIT]
+        while early:
+            message = early.pop(0)
+            needed = set(step.scope).union(last.scope, *(later.scope for later in early))
+            scope = tuple(name for name in dict.fromkeys(product.scope + message.scope) if name in needed)
+            product = self._contracted(product, message, scope, prune=False)
+        return self._contracted(product, last, step.scope)
 
-    def _box(self, rows: Rows, own: Message, scope: Scope) -> Message:
+    def _box(self, rows: Rows, own: Message, corners: Floats, scope: Scope) -> Message:
         """The table times each point of `own`, summed over its variable, at each corner of the outgoing box."""
-        signs = self._sign(scope)
-        corners = self._corners(np.ones_like(signs) if rows.precise or not scope else signs)
-        if len(corners) > 2 and not signs.any():
-            corners = corners[1:-1]  # The least and the greatest corner lie in the cone of the others.
-        sides = spread(corners.reshape(-1, *self._shape(scope)) * 1.0, scope, rows.parents) > 0
+        sides = spread(corners.reshape(-1, *self._shape(scope)), scope, rows.parents) > 0
         sides = np.broadcast_to(sides, (len(corners), *rows.sizes)).reshape(len(corners), rows.count)
         self.budget.hold(len(own) * max(2 * rows.width, sides.size))
         scores = row_scores(own.over((*rows.parents, rows.name)), rows)
         members = rows.best(np.concatenate([-scores, scores])).reshape(2, len(own), rows.count, rows.states)
         refuse_underflow(members, scores)
+        self._retained += members.nbytes
         least, greatest = (members[..., rows.columns] * scores).sum(-1)
         points = np.where(sides, greatest[:, None], least[:, None]).reshape(-1, *rows.sizes)
 
@@ -133,16 +170,20 @@ class Elimination:
             messages.append(Message(scope, points.reshape(-1, *self._shape(scope)), sources))
         merged, *rest = sorted(messages, key=len)
         for message in rest:
-            merged = self._contracted(merged, message, scope)
+            first, second = self._fitted([merged, message], cost(message.points[0].size))
+            merged = self._contracted(first, second, scope)
         return merged
 
-    def _contracted(self, first: Message, second: Message, scope: Scope) -> Message:
-        """The pruned set of all products of two messages' points, summed down to `scope`."""
+    def _contracted(self, first: Message, second: Message, scope: Scope, *, prune: bool = True) -> Message:
+        """The set of all products of two messages' points, summed down to `scope`."""
         order = tuple(dict.fromkeys(scope + first.scope + second.scope))
         shape, width = self._shape(order), math.prod(self._shape(scope))
         if len(first) < len(second):
             first, second = second, first
         self.budget.hold(len(first) * math.prod(shape))
+        each = cost(width) if prune else 1
+        if len(first) * len(second) * each > _MOST_OVERSHOOT * self.most_candidates:
+            raise Declined
         refuse_underflow(first.points, second.points)
         left, right = (
             np.broadcast_to(message.over(order), (len(message), *shape)).reshape(len(message), width, -1)
@@ -150,25 +191,33 @@ class Elimination:
         )
         self._rounded(left.shape[2] + 1)
         batch = max(min(BATCH.get(width, 2**14), self.budget.most_floats // (8 * width)), 1)
-        stride = max(batch // len(second), 1)
-        pieces, origins = [], []
-        for start in range(0, len(first), stride):
-            self.budget.spend(len(left[start : start + stride]) * len(second))
-            products = left[start : start + stride].transpose(1, 0, 2) @ right.transpose(1, 2, 0)
-            points, origin = self._in_range(products.reshape(width, -1).T, scope)
-            kept = self._pruned(points, scope, batch)
-            pieces.append(points[kept])
-            origins.append(origin[kept] + start * len(second))
-            self.budget.hold(sum(map(len, pieces)) * width)
+        # Batches are interleaved, so that the first one's extreme points enclose most of the others.
+        batches = math.ceil(len(first) / max(batch // len(second), 1))
+        pieces, origins, held, sieve = [], [], 0, Sieve()
+        for start in range(batches):
+            self.budget.spend(len(left[start::batches]) * len(second) * each)
+            products = (left[start::batches].transpose(1, 0, 2) @ right.transpose(1, 2, 0)).reshape(width, -1)
+            outside = sieve.outside(products)
+            points, origin = self._in_range(products.T[outside], scope)
+            origin = outside[origin]
+            if prune and (start == 0 or not sieve or len(points) > batch // 4):
+                kept = self._pruned(points, scope, batch)
+                if start == 0 and batches > 2 and width in BATCH:
+                    sieve = Sieve.within(np.concatenate([points[kept], self._useless(scope)]), points)
+                points, origin = points[kept], origin[kept]
+            old, new = np.divmod(origin, len(second))
+            pieces.append(points)
+            origins.append((start + old * batches) * len(second) + new)
+            self.budget.hold(held := held + points.size)
         points, origin = np.concatenate(pieces), np.concatenate(origins)
-        if len(pieces) > 1:
+        if prune and batches > 1:
             kept = self._pruned(points, scope, batch)
             points, origin = points[kept], origin[kept]
-        if len(points) > self.most_points and width in BATCH:
-            kept, error = thinned(points, self.most_points, self.slack, self.budget)
-            points, origin, self.error, self.coarse = points[kept], origin[kept], self.error + error, True
         if not len(points):
             raise NothingLeft
+        # Every message stays until the witness has been traced.
+        self._retained += 8 * (first.points.size + second.points.size + points.size + 2 * len(points))
+        self.budget.retain(self._retained)
         old, new = np.divmod(origin, len(second))
         return Message(scope, points.reshape(-1, *self._shape(scope)), ((first, old), (second, new)))
 
@@ -193,14 +242,11 @@ class Elimination:
     def _pruned(self, points: Floats, scope: Scope, batch: int) -> Indices:
         """The points to keep. Large sets are taken in batches, for as long as that shrinks them."""
         kept = np.arange(len(points))
-        # Mass on the least value alone never helps, so it may be used to cover other points.
-        useless = np.flatnonzero(self._sign(scope) < 0) if points.shape[1] in BATCH else np.zeros(0, np.intp)
-        helpers = (useless[:, None] == np.arange(points.shape[1])) * 1.0
         while len(kept) > 1:
             parts, errors = [], []
             for part in np.array_split(kept, math.ceil(len(kept) / (1.5 * batch))):
                 self.budget.spend()
-                rays, error = extreme_rays(np.concatenate([points[part], helpers]), self.slack)
+                rays, error = extreme_rays(np.concatenate([points[part], self._useless(scope)]), self.slack)
                 parts.append(part[rays[rays < len(part)]])
                 errors.append(error)
             self.error += max(errors)

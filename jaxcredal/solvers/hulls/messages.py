@@ -44,6 +44,9 @@ class Message:
         return tables
 
 
+UNIT = Message((), np.ones(1))
+
+
 def spread(arrays: Floats, old: Scope, new: Scope) -> Floats:
     """Arrays (count, old...) as (count, new...), with axes of length one for the variables added."""
     moved = arrays.transpose(0, *(1 + old.index(name) for name in new if name in old))
@@ -70,4 +73,4 @@ def outer_product(messages: Iterable[Message], budget: Budget) -> Message:
         points = left * right
         old, new = np.divmod(np.arange(len(product) * len(message)), len(message))
         product = Message(scope, points.reshape(len(old), *points.shape[2:]), ((product, old), (message, new)))
-    return Message((), np.ones(1)) if product is None else product
+    return UNIT if product is None else product

@@ -13,7 +13,7 @@ from .cones import BATCH
 
 Scope = tuple[str, ...]
 
-_MOST_ENTRIES = 2**16  # Of a table, or of all the variables that meet in one step.
+MOST_ENTRIES = 2**16  # Of a table, or of all the variables that meet in one step.
 _MOST_CANDIDATES = 2**20
 _FEWEST_USEFUL = {1: 1, 2: 2, 3: 12, 4: 32, 5: 100, 6: 200}  # Points that describe a cone tolerably, by its entries.
 
@@ -88,7 +88,7 @@ def plan(
         return len(scope) > 1, entries(scope), name
 
     def check(name: str, met: Iterable[str], candidates: float) -> None:
-        if max(entries(met), math.prod(sets[name].shape) if name in sets else 0) > _MOST_ENTRIES:
+        if max(entries(met), math.prod(sets[name].shape) if name in sets else 0) > MOST_ENTRIES:
             raise Declined
         if candidates > _MOST_CANDIDATES:
             raise Declined

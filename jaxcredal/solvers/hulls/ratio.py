@@ -19,7 +19,7 @@ def greatest_ratio(
     rows: Rows, messages: Sequence[Message], query: Scope, values: Floats, error: float, budget: Budget
 ) -> tuple[float, Tables | None]:
     """A bound on the expectation of `values`, which lie in [0, 1], under any joint within `error` of those that the
-    messages and the table give. Also the best tables, unless none has an expectation above 0."""
+    messages and the table give. Also the best tables, unless none has an expectation above the least value."""
     # Messages over parents alone scale whole rows, so they do not affect which member of a row is best.
     own = outer_product((message for message in messages if not set(message.scope) <= set(rows.parents)), budget)
     scaling = outer_product((message for message in messages if set(message.scope) <= set(rows.parents)), budget)
@@ -36,12 +36,13 @@ def greatest_ratio(
     def by_row(part: Floats, factor: Floats) -> Floats:
         return row_scores((part * factor).sum(beyond), rows)
 
-    level, best, winner = 0.0, 0.0, None
+    level = best = float(values.min())
+    ceiling, winner = float(values.max()), None
     stride = max(min(_BATCH, budget.most_floats) // max(len(scaling), rows.width * cells), 1)
     for start in range(0, len(own), stride):
         unproved = np.arange(start, min(start + stride, len(own)))
         nudge = 4 * UNIT_ROUNDOFF
-        while len(unproved) and level < 1:
+        while len(unproved) and level < ceiling:
             budget.spend(len(unproved) * (1 + len(scaling) / 32))
             part, above, below = points[unproved], np.maximum(values - level, 0), np.maximum(level - values, 0)
             members = rows.best(by_row(part, tilt * above - below))
@@ -49,7 +50,7 @@ def greatest_ratio(
             refuse_underflow(part, allowed, weights, above + below)
             gain, loss, mass, gaining, total = (
                 (by_row(part, factor) * allowed).sum(-1) @ weights
-                for factor in (above, below, np.ones_like(values), (above > 0) * 1.0, values)
+                for factor in (above, below, np.ones_like(values), np.sign(above), values)
             )
             excess = tilt * (1 + rounding) * gain - loss
             failed = np.nonzero(excess > 0)
@@ -61,8 +62,9 @@ def greatest_ratio(
                 best, winner = ratios[top], (int(unproved[point]), int(other), members[point])
             # Newton's step to the level at which the excess vanishes; the nudge carries it past the rounding.
             step = (excess[failed] / (mass[failed] + (tilt - 1) * gaining[failed])).max()
-            level, nudge = float((level + step) * (1 + nudge)), 2 * nudge
+            nudge *= 2 if step < nudge * level else 1
+            level = float((level + step) * (1 + nudge))
             unproved = unproved[np.unique(failed[0])]
     if winner is None:
-        return min(level, 1), None
-    return min(level, 1), own.tables(winner[0]) | scaling.tables(winner[1]) | {rows.name: rows.table(winner[2])}
+        return min(level, ceiling), None
+    return min(level, ceiling), own.tables(winner[0]) | scaling.tables(winner[1]) | {rows.name: rows.table(winner[2])}

@@ -14,9 +14,11 @@ from .budget import Budget, Declined
 from .cones import Indices, not_interior
 
 SMALLEST = 2.0**-250
-"""No positive number in a table or a message is below this, so products of three cannot underflow."""
+"""No positive number in a table or a message is below this, which leaves room for products."""
 
+_SMALLEST_SCORE = 2.0**-760
 _MOST_STATES_ORDERED = 6
+_BATCH = 2**16
 
 
 class _Limits(NamedTuple):
@@ -48,8 +50,8 @@ class Rows:
     `error` bounds the relative error in each entry of a member that a method returns.
     """
 
-    def __init__(self, variable: Variable, allowed: Mapping[str, Indices], *, centred: bool = False) -> None:
-        self.name, self._set = variable.name, variable.rows
+    def __init__(self, variable: Variable, allowed: Mapping[str, Indices], budget: Budget, *, centred: bool) -> None:
+        self.name, self._set, self._budget = variable.name, variable.rows, budget
         self.parents = tuple(parent for parent in variable.parents if len(allowed[parent]) > 1)
         self.sizes = tuple(len(allowed[parent]) for parent in self.parents)
         self.columns, self.states = allowed[self.name], len(variable.states)
@@ -85,7 +87,8 @@ class Rows:
                 raise Declined
             yield weights, _Limits(lower * (1 - 2 * rounding), upper * (1 + 2 * rounding)), error + UNIT_ROUNDOFF
         elif isinstance(rows, Vertices):
-            yield weights, self._cut(rows.points, 2), error + rounding
+            # With two states, only the ends are kept, and rounding may blur which those are.
+            yield weights, self._cut(rows.points, 2), error + rounding * (6 if self.states == 2 else 1)
         elif isinstance(rows, Point | Deterministic):
             yield weights, self._cut(rows.centre())[:, None], error + rounding
         else:
@@ -97,6 +100,13 @@ class Rows:
 
     def best(self, scores: Floats) -> Floats:
         """For `scores` of shape (count, rows or 1, allowed states), the members that maximise them, row by row."""
+        if len(scores) > (stride := _BATCH // self.width + 1):
+            return np.concatenate(
+                [self.best(scores[start : start + stride]) for start in range(0, len(scores), stride)]
+            )
+        self._budget.spend(len(scores) * self.width / 64)
+        if np.abs(scores).min(initial=1, where=scores != 0) < _SMALLEST_SCORE:
+            raise Declined
         if len(self.columns) < self.states:
             given, scores = scores, np.zeros((*scores.shape[:2], self.states))
             scores[..., self.columns] = given
@@ -114,23 +124,23 @@ class Rows:
             members += weights[:, None] * chosen
         return members
 
-    def aligned_choices(self, rows: Indices, budget: Budget) -> Floats:
+    def aligned_choices(self, rows: Indices) -> Floats:
         """Choices for these rows, (count, rows, states): for any one score per state, one is best in every row."""
-        if self.precise or len(self.columns) == 1 or self.states == 2:
+        if self.precise or len(self.columns) == 1:
             first = np.eye(len(self.columns))[None, :1]
             return self.best(first if self.precise else np.concatenate([first, -first]))[:, rows]
         # Such choices are the vertices of the Minkowski sum of the rows, whatever their weights. All interval rows
         # follow the order of the scores, as the vertices of the permutohedron do, so that one term stands for them.
-        terms, orders = [], np.zeros((1, self.states), np.intp)
+        orders = np.zeros((1, self.states), np.intp)
         if any(isinstance(part, _Limits) for _, part, _ in self._parts):
             if self.states > _MOST_STATES_ORDERED:
                 raise Declined
             orders = np.array(list(itertools.permutations(range(self.states))))
-        terms.append((self.states - 1 - orders) / self.states if len(orders) > 1 else orders * 0.0)
+        terms: list[Floats] = [(orders.max() - orders).astype(np.float64) / self.states]
         terms += [part[row] for _, part, _ in self._parts if not isinstance(part, _Limits) for row in rows]
-        picks = iter(_sum_vertices(terms, budget).T)
+        picks = iter(_sum_vertices(terms, self._budget).T)
         order = next(picks)
-        budget.hold(max(len(order), len(orders)) * self.width)
+        self._budget.hold(max(len(order), len(orders)) * self.width)
         members = np.zeros((len(order), len(rows), self.states))
         for weights, part, _ in self._parts:
             if isinstance(part, _Limits):
@@ -138,15 +148,15 @@ class Rows:
             else:
                 chosen = np.stack([part[row, next(picks)] for row in rows], 1)
             members += weights[rows, None] * chosen
-        return np.unique(members, axis=0) if len(orders) > 1 else members
+        return np.unique(members, axis=0) if len(orders) > 2 else members
 
-    def all_choices(self, budget: Budget) -> Floats:
+    def all_choices(self) -> Floats:
         """Every combination of the rows' vertices, (count, rows, states)."""
         if self.precise:
-            return self.aligned_choices(np.arange(self.count), budget)
-        options = [self.aligned_choices(np.array([row]), budget)[:, 0] for row in range(self.count)]
+            return self.aligned_choices(np.arange(self.count))
+        options = [self.aligned_choices(np.array([row]))[:, 0] for row in range(self.count)]
         count = math.prod(map(len, options))
-        budget.hold(count * self.width)
+        self._budget.hold(count * self.width)
         members, index = np.empty((count, self.count, self.states)), np.arange(count)
         for row, vertices in enumerate(options):
             index, pick = np.divmod(index, len(vertices))
@@ -164,10 +174,17 @@ class Rows:
 
 def _sum_vertices(terms: list[Floats], budget: Budget) -> Indices:
     """Ways to pick a point from each term, (count, terms), that include every vertex of the terms' Minkowski sum."""
+    if terms[0].shape[1] == 2:
+        with np.errstate(all="ignore"):
+            odds = [
+                term[:, 0] / term[:, 1] for term in terms
+            ]  # Unlike either entry, the odds are accurate at both ends.
+        ends = np.array([[term.argmin() for term in odds], [term.argmax() for term in odds]])
+        return ends if (ends[0] != ends[1]).any() else ends[:1]
     live = np.any([term.any(0) for term in terms], axis=0)
     sums, picks = np.zeros((1, int(live.sum()))), np.zeros((1, 0), np.intp)
     for number, term in enumerate(terms, 1):
-        distinct = np.flatnonzero(~np.tril((term[:, None] == term).all(2), -1).any(1))
+        distinct = np.array(list({point.tobytes(): index for index, point in enumerate(term)}.values()))
         count = len(sums) * len(distinct)
         budget.spend(count)
         budget.hold(count * max(number, 16))
