@@ -19,13 +19,18 @@ def settle_found_states(records: Records, names: Sequence[str]) -> None:
         found, codes = records.states[name], records.codes[name]
         if not found:
             raise FormatError(f"the column {name!r} has no values, so its states are unknown; declare them")
-        numeric = all(number(state) is not None for state in found)
-        order = sorted(range(len(found)), key=lambda i: (number(found[i]) if numeric else 0, found[i]))
-        records.states[name] = tuple(found[index] for index in order)
-        records.codes[name] = np.append(np.argsort(order), MISSING).astype(np.int16).take(codes)
-        records.notes.extend(_doubts(name, records.states[name]))
+        tallies = np.bincount(codes[codes >= 0], minlength=len(found)).tolist()
+        meant = _whole_numbers(found) or _commonest_cases(found, tallies)
+        if respelt := [f"{text!r} as {state!r}" for text, state in zip(found, meant, strict=True) if text != state]:
+            records.notes.append(f"for {name!r}, read {_few(respelt)}. To keep the spellings, declare the states.")
+        numeric = all(number(state) is not None for state in meant)
+        states = tuple(sorted(set(meant), key=lambda state: (number(state) if numeric else 0, state)))
+        place = {state: index for index, state in enumerate(states)}
+        places = np.array([place[state] for state in meant])
+        records.states[name], records.codes[name] = states, np.append(places, MISSING).astype(np.int16).take(codes)
+        records.notes.extend(_doubts(name, states))
         if len(codes) >= _FEWEST_FOR_RARITY:
-            single += [f"{name}={found[index]}" for index in np.flatnonzero(np.bincount(codes[codes >= 0]) == 1)]
+            single += [f"{name}={states[index]}" for index in np.flatnonzero(np.bincount(places, tallies) == 1)]
     if single:
         records.notes.append(f"these states occur once, so check for typing errors or a row of totals: {_few(single)}")
     if names:
@@ -33,6 +38,30 @@ def settle_found_states(records: Records, names: Sequence[str]) -> None:
             f"the states of {_few(list(map(repr, names)))} were taken from the data, so states that were never seen "
             "are not covered. To cover them, declare the states, or give a network as the structure."
         )
+
+
+def _whole_numbers(found: Sequence[str]) -> list[str] | None:
+    """If every text is a whole number, "1" for "1.0" or "1E+00", as in a data frame. "01" may be a code, and stays."""
+    meant = []
+    for text in found:
+        value = number(text)
+        # "1.000" may be a thousand, and a long number with an exponent has lost digits.
+        if value is None or abs(value) >= 10**9 or value % 1 or text.endswith(".000"):
+            return None
+        meant.append(folded(text) if folded(text).lstrip("+-").isdigit() else str(int(value)))
+    return meant
+
+
+def _commonest_cases(found: Sequence[str], tallies: Sequence[int]) -> list[str]:
+    """One spelling for "yes", "Yes" and "YES". In a code, such as "Aa" or "MW", case may matter, so codes stay."""
+    groups: dict[str, list[str]] = {}
+    for _, text in sorted(zip(tallies, found, strict=True), reverse=True):
+        groups.setdefault(folded(text), []).append(text)
+    twins = [text for group in groups.values() if len(group) > 1 for text in group]
+    if any(text not in (text.lower(), text.upper(), text.capitalize(), text.title()) for text in twins):
+        return list(found)
+    words = {key for key in groups if key == "no" or len(set(filter(str.isalpha, key))) >= 3}
+    return [groups[folded(text)][0] if folded(text) in words else text for text in found]
 
 
 def _doubts(name: str, states: Sequence[str]) -> Iterator[str]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import ModelError, suggestion
 from ..sets import CredalSet, Deterministic, Point, stack_rows
-from ..sets.base import Floats, RowError
+from ..sets.base import Floats, RowError, as_array, normalised
 
 TABLE_LIMIT = 2**27
 """The most entries that one table may have."""
@@ -74,7 +74,7 @@ def with_checked_rows(variable: Variable, parent_states: Sequence[Sequence[str]]
             rows = _from_mapping(variable, parent_states).checked()
         else:
             rows = _of_shape(variable.rows, shape)
-        nominal = None if variable.nominal is None else _of_shape(variable.nominal, shape).centre()
+        nominal = None if variable.nominal is None else _precise_table(variable.nominal, shape)
     except RowError as error:
         setting = ", ".join(f"{p}={s[i]}" for p, s, i in zip(variable.parents, parent_states, error.row, strict=False))
         row = f"the row for {setting}" if setting else "the row"
@@ -101,6 +101,12 @@ def _of_shape(given: Any, shape: tuple[int, ...]) -> CredalSet:
     if rows.shape != shape:
         raise ModelError(f"the table must have shape {shape} (parent states..., own states), not {rows.shape}")
     return rows.checked()
+
+
+def _precise_table(given: Any, shape: tuple[int, ...]) -> Floats:
+    if isinstance(given, np.ndarray) and given.shape == shape:  # The usual case, spared the making of two modules.
+        return normalised(as_array(given), len(shape) - 1)
+    return _of_shape(given, shape).centre()
 
 
 def _from_mapping(variable: Variable, parent_states: Sequence[Sequence[str]]) -> CredalSet:

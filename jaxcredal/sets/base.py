@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -35,6 +35,10 @@ class CredalSet(eqx.Module):
 
     Sets are pytrees, so they can be built and passed under a JAX trace. Their methods run on the host.
     """
+
+    if not TYPE_CHECKING:
+        # Equinox makes each bound method a pytree. Host methods have no use for that, and it doubles their cost.
+        __getattribute__ = object.__getattribute__
 
     @property
     @abstractmethod
@@ -109,6 +113,8 @@ def check_entries(array: Floats, row_axes: int) -> None:
     """Refuse empty rows, NaN, infinities and negative numbers."""
     if row_axes < 0 or array.size == 0:
         raise ModelError(f"a row needs one probability per state, but the array has shape {array.shape}")
+    if array.min() >= 0 and array.max() < np.inf:  # Both are false for NaN.
+        return
     within = tuple(range(row_axes, array.ndim))
     refuse_rows(~np.isfinite(array).all(axis=within), lambda _: "has an entry that is NaN or infinite")
     refuse_rows((array < 0).any(axis=within), lambda row: f"has the negative probability {array[row].min():g}")

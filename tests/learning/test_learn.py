@@ -125,6 +125,22 @@ def test_an_edge_list_takes_sorted_states_from_the_data_and_warns(saved):
     assert jc.learn(["K"], pd.DataFrame({"K": pd.Categorical(["a"], ["a", "b"])})).states("K") == ("a", "b")
 
 
+@pytest.mark.parametrize(
+    ("texts", "counts"),
+    [
+        (["Yes", "yes", "Yes", "NO", "no", "no"], {"Yes": 3, "no": 3}),
+        (["1.0", "2E+00", "1", "01"], {"01": 1, "1": 2, "2": 1}),
+        (["1.0", "1.1", "1.10"], {"1.0": 1, "1.1": 1, "1.10": 1}),
+        (["1.000", "1"], {"1": 1, "1.000": 1}),
+        (["AABBCC", "AaBbCc", "aabbcc"], {"AABBCC": 1, "AaBbCc": 1, "aabbcc": 1}),
+    ],
+)
+def test_found_spellings_are_one_state_only_where_nothing_else_can_be_meant(texts, counts):
+    learnt = jc.learn(["A"], {"A": texts})
+    assert learnt.states("A") == tuple(counts)
+    assert learnt.nominal().table("A") * len(texts) == pytest.approx(list(counts.values()))
+
+
 def test_found_states_that_may_be_none_are_pointed_out():
     with pytest.warns(jc.CredalWarning, match="'N/A' counts as a state of 'A'"):
         jc.learn(["A"], {"A": ["x", "N/A"]})
