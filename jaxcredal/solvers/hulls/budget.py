@@ -28,7 +28,7 @@ class Budget:
             raise Declined
 
     def retain(self, size: int) -> None:
-        """Check that this many bytes of messages leave half of the memory to work in."""
+        """Check that this many bytes leave half of the memory free."""
         if size > self.memory // 2:
             raise Declined
 

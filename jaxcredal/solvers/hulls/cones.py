@@ -14,16 +14,22 @@ from .budget import Budget
 
 Indices = NDArray[np.intp]
 
-BATCH = {2: 30_000, 3: 30_000, 4: 20_000, 5: 2_000, 6: 400}
+BATCH = {2: 30_000, 3: 30_000, 4: 20_000, 5: 1_500, 6: 250}
 """By number of entries, how many points one hull can take in some tens of milliseconds. Longer vectors get no hull."""
 
 _FLAT = 1e-13  # Directions in which the points spread less than this are taken for rounding.
+_BYTES_PER_WORK = 1_200  # Mostly for locating points, and in five or six entries for the many facets.
 _STARTS, _MOST_STEPS = 96, 150
 
 
 def cost(entries: int) -> float:
     """The work for each candidate with so many entries. Those that get no hull all go on to burden later steps."""
     return max(BATCH[4] / BATCH[entries], 1) if entries in BATCH else entries
+
+
+def batch_size(entries: int, budget: Budget) -> int:
+    """How many points to prune at once. A hull may take twice as many, and still fits in half of the memory."""
+    return max(min(BATCH.get(entries, 2**14), int(budget.memory / (4 * _BYTES_PER_WORK * cost(entries)))), 8)
 
 
 class Hull:
@@ -109,7 +115,7 @@ def _others(count: int, chosen: Indices) -> Indices:
     return np.flatnonzero(rest)
 
 
-def extreme_rays(points: Floats, slack: float) -> tuple[Indices, float]:
+def extreme_rays(points: Floats, slack: float, budget: Budget) -> tuple[Indices, float]:
     """Points whose cone comes within `slack` of all the others, and how far the farthest of those is."""
     points = points[:, points.any(0)]
     count, entries = points.shape
@@ -117,7 +123,7 @@ def extreme_rays(points: Floats, slack: float) -> tuple[Indices, float]:
         return np.zeros(1, np.intp), 0.0
     if count <= entries:
         return np.arange(count), 0.0
-    if count > 2 * BATCH.get(entries, 0):
+    if entries not in BATCH or count > 2 * batch_size(entries, budget):
         order = np.argsort(points @ np.sqrt(np.arange(2, entries + 2)), kind="stable")  # Brings repeats together.
         return _others(count, order[1:][(points[order[1:]] == points[order[:-1]]).all(1)]), 0.0
     hull = Hull(points)
@@ -130,9 +136,11 @@ def extreme_rays(points: Floats, slack: float) -> tuple[Indices, float]:
 def thinned(points: Floats, most: int, slack: float, budget: Budget) -> tuple[Indices, float]:
     """About `most` points whose cone is close to all the others, and how far the farthest of those is."""
     points = points[:, points.any(0)]
+    most = min(most, batch_size(points.shape[1], budget))
+    budget.retain(len(points) * _BYTES_PER_WORK)
     kept = np.unique(np.concatenate([points.argmax(0), points.argmin(0), np.arange(8) * len(points) // 8]))
     while True:
-        budget.spend(len(points))
+        budget.spend(len(points) + len(kept) * cost(points.shape[1]))
         rest = _others(len(points), kept)
         distances, facets = Hull(points[kept]).distances(points[rest])
         farthest = float(distances.max(initial=0))
@@ -144,14 +152,14 @@ def thinned(points: Floats, most: int, slack: float, budget: Budget) -> tuple[In
         kept = np.concatenate([kept, rest[leaders[: max(most - len(kept), most // 8, 1)]]])
 
 
-def not_interior(points: Floats) -> Indices:
+def not_interior(points: Floats, budget: Budget) -> Indices:
     """All but points that lie deep inside the hull: by far more than the rounding of a row, whatever the direction.
 
     The points have equal sums and entries between 1 and 2. A ball around the middle lies in the hull, and so does a
     dropped point when pushed outward, so a smaller ball around that point does too.
     """
     count, entries = points.shape
-    if count > 2 * BATCH.get(entries, 0):
+    if entries not in BATCH or count > 2 * batch_size(entries, budget):
         return np.arange(count)
     hull, middle, push = Hull(points), points.mean(0), 1e-4
     rest = _others(count, hull.vertices)

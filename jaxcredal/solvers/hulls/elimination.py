@@ -8,7 +8,7 @@ import numpy as np
 
 from ...sets.base import UNIT_ROUNDOFF, Floats
 from .budget import Budget, Declined
-from .cones import BATCH, Indices, Sieve, cost, extreme_rays, thinned
+from .cones import BATCH, Indices, Sieve, batch_size, cost, extreme_rays, thinned
 from .messages import UNIT, Message, Tables, outer_product, refuse_underflow, spread
 from .plan import Kind, Scope, Step
 from .rows import SMALLEST, Rows
@@ -181,8 +181,7 @@ class Elimination:
         if len(first) < len(second):
             first, second = second, first
         self.budget.hold(len(first) * math.prod(shape))
-        each = cost(width) if prune else 1
-        if len(first) * len(second) * each > _MOST_OVERSHOOT * self.most_candidates:
+        if len(first) * len(second) * (cost(width) if prune else 1) > _MOST_OVERSHOOT * self.most_candidates:
             raise Declined
         refuse_underflow(first.points, second.points)
         left, right = (
@@ -190,12 +189,12 @@ class Elimination:
             for message in (first, second)
         )
         self._rounded(left.shape[2] + 1)
-        batch = max(min(BATCH.get(width, 2**14), self.budget.most_floats // (8 * width)), 1)
+        batch = batch_size(width, self.budget)
         # Batches are interleaved, so that the first one's extreme points enclose most of the others.
         batches = math.ceil(len(first) / max(batch // len(second), 1))
         pieces, origins, held, sieve = [], [], 0, Sieve()
         for start in range(batches):
-            self.budget.spend(len(left[start::batches]) * len(second) * each)
+            self.budget.spend(len(left[start::batches]) * len(second) / 8)
             products = (left[start::batches].transpose(1, 0, 2) @ right.transpose(1, 2, 0)).reshape(width, -1)
             outside = sieve.outside(products)
             points, origin = self._in_range(products.T[outside], scope)
@@ -245,8 +244,10 @@ class Elimination:
         while len(kept) > 1:
             parts, errors = [], []
             for part in np.array_split(kept, math.ceil(len(kept) / (1.5 * batch))):
-                self.budget.spend()
-                rays, error = extreme_rays(np.concatenate([points[part], self._useless(scope)]), self.slack)
+                self.budget.spend(len(part) * cost(points.shape[1]))
+                rays, error = extreme_rays(
+                    np.concatenate([points[part], self._useless(scope)]), self.slack, self.budget
+                )
                 parts.append(part[rays[rays < len(part)]])
                 errors.append(error)
             self.error += max(errors)

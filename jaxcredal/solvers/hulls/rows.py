@@ -191,6 +191,6 @@ def _sum_vertices(terms: list[Floats], budget: Budget) -> Indices:
         old, new = np.divmod(np.arange(count), len(distinct))
         sums, picks = sums[old] + term[distinct[new]][:, live], np.column_stack([picks[old], distinct[new]])
         if count > (12 if number == len(terms) else 40) and len(distinct) > 1:
-            kept = not_interior(1 + sums / number)
+            kept = not_interior(1 + sums / number, budget)
             sums, picks = sums[kept], picks[kept]
     return picks
