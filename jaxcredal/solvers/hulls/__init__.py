@@ -41,8 +41,7 @@ def maximise_by_hulls(
     """Bound the greatest `E[values(variables) | evidence]`, over the networks in which the evidence is possible.
 
     Gives `None` if the query does not suit the method, if nothing was proved in time, or if the evidence is impossible.
-    `deadline` is on `time.monotonic()`'s clock. `work` counts candidate points, of which a second handles about half
-    a million.
+    `deadline` is on `time.monotonic()`'s clock. `work` counts candidate points: up to about a million a second.
     """
     budget = Budget(deadline, memory_limit, _MOST_WORK if work is None else work)
     result = None
