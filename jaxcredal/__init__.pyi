@@ -1,3 +1,5 @@
+from .circuit import Circuit as Circuit
+from .compiler import compile as compile
 from .errors import CredalError as CredalError
 from .errors import CredalWarning as CredalWarning
 from .errors import EnvelopeError as EnvelopeError
@@ -24,3 +26,15 @@ from .sets import Mixture as Mixture
 from .sets import Point as Point
 from .sets import Vertices as Vertices
 from .sets.halfspaces import halfspaces as halfspaces
+from .solvers.ascent import Ascent as Ascent
+from .solvers.base import Solver as Solver
+from .solvers.bracket import Bracket as Bracket
+from .solvers.branch_and_bound import BranchAndBound as BranchAndBound
+from .solvers.branch_and_bound import Interrupted as Interrupted
+from .solvers.clb import CLB as CLB
+from .solvers.cub import CUB as CUB
+from .solvers.cub_max import CUBMax as CUBMax
+from .solvers.optima import max_expectation as max_expectation
+from .solvers.optima import max_probability as max_probability
+from .solvers.optima import min_expectation as min_expectation
+from .solvers.optima import min_probability as min_probability

@@ -1,0 +1,5 @@
+"""The `Circuit` module and its kernels."""
+
+from .circuit import Circuit
+
+__all__ = ["Circuit"]

@@ -1,0 +1,225 @@
+"""The CPU kernel: one node at a time, across all lanes, in a loop that XLA compiles to a single native function.
+
+Only slices, gathers, element-wise operations and loops appear here. XLA's emitter for such functions has no scatter,
+and does not vectorise reductions.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from .derivatives import box_derivative, hull_derivative
+from .numbers import Numbers, Pass, aligned, flow_into, greater, ranking_exponent, restored, scale_of, total
+from .program import FIRST_EDGE, FIRST_STEP, PARAMETERS, SLOT, STEP_COUNT, STEP_WORDS, Op, Signature
+
+State = TypeVar("State")
+
+_UNROLLED = 4  # Up to this arity, a node's edges stay in registers.
+
+
+def forward(signature: Signature, run: Pass, values: Numbers) -> Numbers:
+    """Fill in every node of `values`, which is (slots, lanes)."""
+    run = run if signature.scaled else run._replace(dust=None)
+    filled: Numbers = _natively(partial(_forward, signature.ops), run, values)
+    return filled
+
+
+def backward(signature: Signature, run: Pass, values: Numbers, flows: Array, slopes: Array) -> tuple[Array, Array]:
+    """Carry `flows`, the derivatives by each slot, down from the root; add those by each parameter to `slopes`."""
+    flows, slopes = _natively(partial(_backward, signature.ops), run._replace(dust=None), values, flows, slopes)
+    return flows, slopes
+
+
+def _natively(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` as XLA does with its own small loops. Otherwise each operation costs a microsecond's dispatch.
+
+    `function` must read every argument: XLA aborts on such a call if one is unused. The barrier keeps constant
+    arguments from being copied into it, which would leave them unused.
+    """
+    marked = partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.map(marked, jax.jit(function)(*lax.optimization_barrier(arguments)))
+
+
+def _row(array: Array, index: Any) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _rows(array: Array, start: Any, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, start, count, allow_negative_indices=False)
+
+
+def _with_rows(array: Array, rows: Array, start: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
+
+
+def _repeat(start: int, stop: Any, body: Callable[[Any, State], State], state: State) -> State:
+    if isinstance(stop, int) and stop <= _UNROLLED:
+        return reduce(lambda state, index: body(np.int32(index), state), range(start, stop), state)
+    looped: State = lax.fori_loop(np.int32(start), jnp.int32(stop), body, state)
+    return looped
+
+
+def _fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    return _repeat(1, len(rows), lambda index, so_far: combine(so_far, _row(rows, index)), rows[0])
+
+
+_add_up = partial(_fold, lax.add)
+
+
+def _step(run: Pass, index: Array) -> tuple[Array, Array, Array, Array]:
+    which, sense, start, count = (_row(run.code, FIRST_STEP + STEP_WORDS * index + word) for word in range(STEP_WORDS))
+    return which, sense * run.sense, start, count
+
+
+def _forward(ops: tuple[Op, ...], run: Pass, values: Numbers) -> Numbers:
+    nodes = [partial(_small_node if op.arity <= _UNROLLED else _large_node, op) for op in ops]
+
+    def step(index: Array, values: Numbers) -> Numbers:
+        which, sense, start, count = _step(run, index)
+        words = _row(jnp.array([op.words for op in ops], jnp.int32), which)
+
+        def node(place: Array, values: Numbers) -> Numbers:
+            at = start + place * words
+            # The branch also keeps the node apart from its store: fused, the two could not be vectorised.
+            value = lax.switch(which, nodes, run, values, at, sense)
+            return values.map(lambda old, new: _with_rows(old, new[None], _row(run.code, at + SLOT)), value)
+
+        return _repeat(0, count, node, values)
+
+    return _repeat(0, run.code[STEP_COUNT], step, values)
+
+
+def _small_node(op: Op, run: Pass, values: Numbers, at: Array, sense: Array) -> Numbers:
+    def operand(word: int) -> Numbers:
+        return values.map(partial(_row, index=_row(run.code, at + (FIRST_EDGE + word))))
+
+    edges = [operand(edge).times(operand(op.arity + edge)) for edge in range(op.arity)]
+    if op.kind == "product" and values.exponent is None:
+        return edges[0]
+    scale = None if values.exponent is None else scale_of(reduce(lax.max, map(ranking_exponent, edges)))
+    scores = [aligned(edge, sense, scale) for edge in edges]
+    start = _row(run.code, at + PARAMETERS)
+    parameters = list(_rows(run.parameters, start, op.parameters)) if op.kind == "box" else []
+
+    def weighted(vertex: Any) -> Array:
+        weights = _rows(run.parameters, start + vertex * op.arity, op.arity)
+        return total([weight * score for weight, score in zip(weights, scores, strict=True)])
+
+    if op.kind == "product":
+        best = scores[0]
+    elif op.kind == "hull":
+        best = _repeat(1, op.vertices, lambda vertex, best: greater(weighted(vertex), best), weighted(0))
+    else:
+        best = _small_box(parameters, scores)
+    if scale is not None:
+        best += run.dust * total([greater(score, jnp.zeros_like(score)) for score in scores])
+    return restored(best, sense, scale)
+
+
+def _small_box(parameters: list[Array], scores: list[Array]) -> Array:
+    arity = len(scores)
+    lower, room, (most, least) = parameters[:arity], parameters[arity:-2], parameters[-2:]
+    left = [jnp.where(score > 0, most, least) for score in scores]
+    for later in range(arity):
+        for earlier in range(later):
+            overtakes = scores[later] > scores[earlier]
+            left[earlier] -= jnp.where(overtakes, room[later], 0)
+            left[later] -= jnp.where(overtakes, 0, room[earlier])
+    return total([_box_weights(*limits) * score for *limits, score in zip(lower, room, left, scores, strict=True)])
+
+
+def _box_weights(lower: Array, room: Array, left: Array) -> Array:
+    return lower + greater(jnp.where(left < room, left, room), jnp.zeros_like(left))
+
+
+def _operands(op: Op, run: Pass, values: Numbers, at: Array) -> tuple[Numbers, Numbers]:
+    def gathered(word: int) -> Numbers:
+        slots = _rows(run.code, at + word, op.arity).astype(jnp.uint32)
+        return values.map(lambda array: array.at[slots].get(mode="promise_in_bounds"))
+
+    return gathered(FIRST_EDGE), gathered(FIRST_EDGE + op.arity)
+
+
+def _scores(edges: Numbers, sense: Array) -> tuple[Array, Array | None]:
+    scale = None if edges.exponent is None else scale_of(_fold(lax.max, ranking_exponent(edges)))
+    return aligned(edges, sense, scale), scale
+
+
+def _large_node(op: Op, run: Pass, values: Numbers, at: Array, sense: Array) -> Numbers:
+    scores, scale = _scores(Numbers.times(*_operands(op, run, values, at)), sense)
+    terms = _choose(op, run, at, scores)[0] * scores
+    if scale is not None:
+        terms += run.dust * greater(scores, jnp.zeros_like(scores))
+    return restored(_add_up(terms), sense, scale)
+
+
+def _choose(op: Op, run: Pass, at: Array, scores: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """The best weights for `scores`, and the map from edges to the derivative by the parameters."""
+    start = _row(run.code, at + PARAMETERS)
+
+    def block(index: Any) -> Array:
+        return jnp.broadcast_to(_rows(run.parameters, start + index * op.arity, op.arity), scores.shape)
+
+    if op.kind == "hull":
+
+        def compare(vertex: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            value = _add_up(block(vertex) * scores)
+            wins = value > state[0]
+            return greater(value, state[0]), jnp.where(wins, vertex, state[1]), jnp.where(wins, block(vertex), state[2])
+
+        first = (_add_up(block(0) * scores), jnp.zeros(scores.shape[1:], jnp.int32), block(0))
+        _, chosen, weights = _repeat(1, op.vertices, compare, first)
+        return weights, lambda edges: hull_derivative(edges, chosen, op.vertices)
+
+    room, places = block(1), jnp.arange(op.arity, dtype=jnp.int32)[:, None]
+
+    def give_way(other: Array, left: Array) -> Array:
+        rival = _row(scores, other)
+        ahead = jnp.where(other < places, rival >= scores, rival > scores)
+        return left - jnp.where(ahead, _row(run.parameters, start + op.arity + other), 0)
+
+    most, least = _rows(run.parameters, start + 2 * op.arity, 2)
+    left = _repeat(0, op.arity, give_way, jnp.where(scores > 0, most, least))
+    return _box_weights(block(0), room, left), lambda edges: box_derivative(edges, left, room, _add_up)
+
+
+def _backward(ops: tuple[Op, ...], run: Pass, values: Numbers, flows: Array, slopes: Array) -> tuple[Array, Array]:
+    steps = run.code[STEP_COUNT]
+
+    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        which, sense, start, count = _step(run, steps - 1 - index)
+        for number, op in enumerate(ops):
+            node = partial(_pull_back, op, run, values, start, sense)
+            state = _repeat(0, jnp.where(which == number, count, 0), node, state)
+        return state
+
+    return _repeat(0, steps, step, (flows, slopes))
+
+
+def _pull_back(
+    op: Op, run: Pass, values: Numbers, start: Array, sense: Array, place: Array, state: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    flows, slopes = state
+    at = start + place * op.words
+    slot = _row(run.code, at + SLOT)
+    first, second = _operands(op, run, values, at)
+    edges = first.times(second)
+    flow = flow_into(edges, values.map(partial(_row, index=slot)), _row(flows, slot))
+    if op.kind != "product":
+        weights, derivative = _choose(op, run, at, _scores(edges, sense)[0])
+        row = _row(run.code, at + PARAMETERS)
+        slopes = _with_rows(slopes, _rows(slopes, row, op.parameters) + derivative(flow * edges.mantissa), row)
+        flow = flow * weights
+    shares = jnp.concatenate([flow * second.mantissa, flow * first.mantissa])
+
+    def pass_on(word: Array, flows: Array) -> Array:
+        operand = _row(run.code, at + FIRST_EDGE + word)
+        return _with_rows(flows, _rows(flows, operand, 1) + _rows(shares, word, 1), operand)
+
+    return lax.fori_loop(np.int32(0), np.int32(2 * op.arity), pass_on, flows), slopes

@@ -1,0 +1,169 @@
+"""The options that several commands share: what is uncertain, what is asked, and how it is solved."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import jaxcredal as jc
+
+from .loading import load_network
+
+METHODS = ("cub", "cub-max", "clb", "ascent", "exact")
+
+_BYTE_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+
+
+def add_model_options(parser: argparse.ArgumentParser, amounts: bool = True) -> None:
+    """Classifiers, interventions and, with `amounts`, how far the numbers may be off."""
+    group = parser.add_argument_group("uncertainty and classifiers")
+    if amounts:
+        either = group.add_mutually_exclusive_group()
+        either.add_argument(
+            "--epsilon", metavar="E", action="append", help="each table entry may move by E; VAR=E sets one variable's"
+        )
+        either.add_argument(
+            "--contaminate", metavar="E", action="append", help="each row p may be (1-E) p + E q, for any q; or VAR=E"
+        )
+    group.add_argument("--keep-zeros", action="store_true", help="with --epsilon, what is impossible stays so")
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    group.add_argument("--intervene", metavar="VAR", help="VAR may have any rows at all", **repeated)
+    group.add_argument(
+        "--add-parent", metavar="VAR=PARENT", help="VAR's rows may also depend on PARENT's state", **repeated
+    )
+    group.add_argument("--decision", metavar="NAME=FILE.odd", help="add a classifier's output as NAME", **repeated)
+    group.add_argument("--decision-states", metavar="A,B", help="the class names, once per --decision", **repeated)
+
+
+def add_query_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the event")
+    several: dict[str, Any] = {"metavar": "VAR=STATE", "action": "extend", "nargs": "+", "default": []}
+    group.add_argument("--event", help='conditions that all hold; a variable named twice means "one of"', **several)
+    group.add_argument(
+        "--differs", metavar=("A", "B"), nargs=2, action="append", default=[], help="A and B are in different states"
+    )
+    group.add_argument("--given", help="evidence to condition on", **several)
+
+
+def add_solver_options(parser: argparse.ArgumentParser, method: str = "exact") -> None:
+    group = parser.add_argument_group("solving")
+    group.add_argument("--method", choices=METHODS, default=method, help=f"the solver (default: {method})")
+    group.add_argument("--order", metavar="A,B,C", help="the circuit's order, parents first")
+    group.add_argument(
+        "--seconds", metavar="S", type=float, default=10, help="the time for all exact searches together (default: 10)"
+    )
+    group.add_argument("--tolerance", metavar="T", type=float, default=1e-9, help="a gap this small is exact")
+    group.add_argument("--nodes", metavar="N", type=int, help="stop each exact search after N nodes, repeatably")
+    group.add_argument("--seed", metavar="N", type=int, default=0, help="for the solver's random choices")
+    group.add_argument("--memory-limit", metavar="SIZE", type=_byte_count, help="such as 500MB (default: 2GiB)")
+
+
+def base_network(arguments: argparse.Namespace) -> jc.CredalNetwork:
+    """The network with its classifiers and interventions, before --epsilon or --contaminate."""
+    network = load_network(arguments)
+    if arguments.decision_states and len(arguments.decision_states) not in (1, len(arguments.decision) or -1):
+        raise jc.QueryError("give --decision-states once, or once for each --decision")
+    if arguments.decision_states and not arguments.decision:
+        raise jc.QueryError("--decision-states names the classes of a --decision, but there is none")
+    for place, (name, path) in enumerate(_pairs(arguments.decision, "--decision", "NAME=FILE.odd")):
+        listed = arguments.decision_states[min(place, len(arguments.decision_states) - 1) :][:1]
+        network = network.with_decision(name, jc.load_diagram(path), states=_listed(listed[0]) if listed else None)
+    added = _grouped(_pairs(arguments.add_parent, "--add-parent", "VAR=PARENT"))
+    network = network.enrich(added) if added else network
+    return network.intervene(arguments.intervene) if arguments.intervene else network
+
+
+def uncertain_network(arguments: argparse.Namespace) -> jc.CredalNetwork:
+    """The network with all that the model options ask for."""
+    network = base_network(arguments)
+    if arguments.keep_zeros and not arguments.epsilon:
+        raise jc.QueryError("--keep-zeros only applies with --epsilon")
+    if arguments.epsilon:
+        return network.perturb(_amounts(network, arguments.epsilon, "--epsilon"), keep_zeros=arguments.keep_zeros)
+    if arguments.contaminate:
+        return network.contaminate(_amounts(network, arguments.contaminate, "--contaminate"))
+    return network
+
+
+def event_of(arguments: argparse.Namespace) -> jc.Event:
+    if not arguments.event and not arguments.differs:
+        raise jc.QueryError("say what to bound, with --event VAR=STATE or --differs A B")
+    event = jc.Event() & _grouped(_pairs(arguments.event, "--event", "VAR=STATE"))
+    for first, second in arguments.differs:
+        event &= jc.differs(first, second)
+    return event
+
+
+def evidence_of(arguments: argparse.Namespace) -> jc.Event | None:
+    return jc.Event() & _grouped(_pairs(arguments.given, "--given", "VAR=STATE")) if arguments.given else None
+
+
+def solver_of(arguments: argparse.Namespace, seconds: float | None = None) -> jc.Solver:
+    """`seconds` is this search's share of --seconds; by default, all of it."""
+    shared = {"order": _listed(arguments.order) if arguments.order else None, "memory_limit": arguments.memory_limit}
+    exact: dict[str, Any] = {
+        **shared,
+        "tolerance": arguments.tolerance,
+        "nodes": arguments.nodes,
+        "seed": arguments.seed,
+    }
+    whole = jc.BranchAndBound(arguments.seconds, **exact)  # Checks these options for every method.
+    match arguments.method:
+        case "cub":
+            return jc.CUB(**shared)
+        case "cub-max":
+            return jc.CUBMax(seed=arguments.seed, **shared)
+        case "clb":
+            return jc.CLB(**shared)
+        case "ascent":
+            return jc.Ascent(seed=arguments.seed, **shared)
+    return whole if seconds is None else jc.BranchAndBound(seconds, **exact)
+
+
+def _pairs(texts: Iterable[str], option: str, form: str) -> list[tuple[str, str]]:
+    pairs = []
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise jc.QueryError(f"{option} takes {form}, not {text!r}")
+        pairs.append((name, value))
+    return pairs
+
+
+def _grouped(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {}
+    for name, value in pairs:
+        groups.setdefault(name, []).append(value)
+    return groups
+
+
+def _listed(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _amounts(network: jc.CredalNetwork, texts: Iterable[str], option: str) -> float | dict[str, float]:
+    """One amount for all variables, with those named as VAR=E overriding it."""
+    amounts: dict[str, float] = {}
+    for text in texts:
+        name, _, number = text.rpartition("=")
+        if name in amounts:
+            raise jc.QueryError(f"{option} is given twice" + (f" for {name!r}" if name else ""))
+        try:
+            amounts[name] = float(number)
+        except ValueError:
+            raise jc.QueryError(f"{option} takes a number, or VAR=NUMBER, not {text!r}") from None
+    if list(amounts) == [""]:
+        return amounts[""]
+    if "" in amounts:
+        default = amounts.pop("")
+        return {name: default for name in network.variables if not network.variable(name).decision} | amounts
+    return amounts
+
+
+def _byte_count(text: str) -> float:
+    size = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) *([kmg]i?|)b?", text.strip().lower())
+    if not size:
+        raise argparse.ArgumentTypeError(f"expected a size such as 500MB or 4GiB, not {text!r}")
+    return float(size[1]) * _BYTE_UNITS[size[2]]

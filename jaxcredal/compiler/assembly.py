@@ -1,0 +1,134 @@
+"""Turns nodes into a program: drops those that the root never reaches, and gives the rest their slots."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..circuit.host import padded_inputs
+from ..circuit.layout import BankShape
+from ..circuit.program import (
+    EITHER,
+    FIRST_EDGE,
+    FIRST_INPUT,
+    FIRST_STEP,
+    PAIR,
+    PARAMETERS,
+    PRODUCT,
+    SLOT,
+    STEP_WORDS,
+    Kernel,
+    Op,
+    Program,
+    Signature,
+    size_class,
+)
+from .nodes import NO_BANK, Ids, Nodes, Step
+
+_LEAST_CODE, _LEAST_SLOTS, _LEAST_PARAMETERS = 2**15, 2**10, 2**10
+
+
+def reachable(nodes: Nodes, root: int) -> list[tuple[Step, Ids]]:
+    """The steps cut down to the nodes that the root needs, each with those nodes' numbers."""
+    needed = np.zeros(nodes.count, bool)
+    needed[root] = True
+    kept = []
+    while nodes.steps:
+        step = nodes.steps.pop()
+        mine = np.flatnonzero(needed[step.start : step.start + len(step.rows)])
+        if 0 < len(mine) < len(step.rows):
+            step = step._replace(rows=step.rows[mine], first=step.first[mine], second=step.second[mine])
+        if len(mine):
+            needed[step.first] = needed[step.second] = True
+            kept.append((step, (mine + step.start).astype(np.int32)))
+    return kept[::-1]
+
+
+def row_copies(steps: Sequence[tuple[Step, Ids]], row_counts: Sequence[int]) -> list[NDArray[np.intp]]:
+    """For each bank, how many nodes read each row."""
+    copies = [np.zeros(count, np.intp) for count in row_counts]
+    for step, _ in steps:
+        if step.bank != NO_BANK:
+            np.add.at(copies[step.bank], step.rows, 1)
+    return copies
+
+
+def assemble(
+    nodes: Nodes,
+    steps: Sequence[tuple[Step, Ids]],
+    root: int,
+    shapes: Sequence[BankShape],
+    rows: Sequence[NDArray[np.intp]],
+    kernel: Kernel,
+    reuse: bool,
+) -> Program:
+    """The program whose parameters are those of `rows`, bank after bank. `reuse` adds the packed form."""
+    ops = tuple(sorted({PRODUCT, PAIR, *(shape.op for shape in shapes)}))
+    starts = np.cumsum([len(EITHER)] + [len(r) * shape.op.parameters for r, shape in zip(rows, shapes, strict=True)])
+    offsets = [
+        0 if step.bank == NO_BANK else starts[step.bank] + rows[step.bank].searchsorted(step.rows) * step.op.parameters
+        for step, _ in steps
+    ]
+    leaves = FIRST_INPUT + nodes.inputs
+    slots = np.arange(nodes.count, dtype=np.int32)
+    count = leaves
+    for _, ids in steps:
+        slots[ids] = np.arange(count, count + len(ids))
+        count += len(ids)
+    code = packed = _code(ops, steps, offsets, slots, root)
+    packed_count = count
+    if reuse:
+        packed_count = _reuse_slots(steps, slots, leaves, root)
+        packed = _code(ops, steps, offsets, slots, root)
+    least = FIRST_INPUT + padded_inputs(nodes.inputs)
+    tile = 1 if kernel == "tape" else min(size_class(count // (len(steps) + 1), 16), 4096)
+    return Program(
+        code,
+        packed,
+        Signature(kernel, ops, size_class(max(count, least), _LEAST_SLOTS), tile),
+        packed_slots=size_class(max(packed_count, least), _LEAST_SLOTS),
+        parameters=size_class(max(int(starts[-1]), *(op.parameters for op in ops)), _LEAST_PARAMETERS),
+        inputs=nodes.inputs,
+        edges=sum(step.first.size for step, _ in steps if step.op != PRODUCT),
+        arities=tuple(sorted(Counter(step.op.arity for step, _ in steps).items())),
+    )
+
+
+def _code(
+    ops: tuple[Op, ...], steps: Sequence[tuple[Step, Ids]], offsets: Sequence[object], slots: Ids, root: int
+) -> Ids:
+    at = FIRST_STEP + STEP_WORDS * len(steps)
+    code = np.zeros(size_class(at + sum(len(ids) * step.op.words for step, ids in steps), _LEAST_CODE), np.int32)
+    header = [len(steps), slots[root]]
+    for (step, ids), offset in zip(steps, offsets, strict=True):
+        header += [ops.index(step.op), step.sense, at, len(ids)]
+        records = code[at : at + len(ids) * step.op.words].reshape(len(ids), -1)
+        records[:, SLOT], records[:, PARAMETERS] = slots[ids], offset
+        records[:, FIRST_EDGE:][:, : step.first.shape[1]] = slots[step.first]
+        records[:, FIRST_EDGE + step.op.arity :][:, : step.first.shape[1]] = slots[step.second]
+        at += records.size
+    code[: len(header)] = header
+    code.flags.writeable = False
+    return code
+
+
+def _reuse_slots(steps: Sequence[tuple[Step, Ids]], slots: Ids, leaves: int, root: int) -> int:
+    """Renumber `slots` so that a node takes the place of one that is dead. Returns how many slots that needs."""
+    last_read = np.full(len(slots), len(steps), np.int32)
+    for number, (step, _) in enumerate(steps):
+        last_read[step.first] = last_read[step.second] = number
+    last_read[:leaves] = last_read[root] = len(steps)
+    by_death = np.argsort(last_read, kind="stable")
+    deaths = last_read[by_death].searchsorted(np.arange(len(steps) + 1))
+    free, top, count = np.empty(len(slots), np.int32), 0, leaves
+    for number, (_, ids) in enumerate(steps):
+        reused = min(len(ids), top)
+        top -= reused
+        slots[ids[:reused]] = free[top : top + reused]
+        slots[ids[reused:]] = np.arange(count, count + len(ids) - reused)
+        count += len(ids) - reused
+        dead = slots[by_death[deaths[number] : deaths[number + 1]]]
+        free[top : top + len(dead)] = dead
+        top += len(dead)
+    return count

@@ -1,0 +1,138 @@
+"""From a plan to a circuit, once it is known to fit in memory."""
+
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ..circuit.circuit import Circuit, Outline
+from ..circuit.layout import BankShape, Place, filled_banks, laid_out, pieces_of
+from ..circuit.lowering import Bank
+from ..circuit.program import Kernel, Program
+from ..errors import MemoryLimitError, QueryError
+from ..model.network import CredalNetwork
+from .assembly import assemble, reachable, row_copies
+from .elimination import eliminate
+from .nodes import Nodes
+from .orders import chosen_plan
+from .plan import Plan
+from .task import all_events
+
+DEFAULT_MEMORY_LIMIT = 2 * 2**30
+
+_MOST_EDGES = 2**28  # A program is indexed by 32-bit integers.
+_ORDERS_TRIED = 24
+# Below these sizes, compiling one more operation costs more than padding rows to fit the others.
+_SMALL_FOR_ALL_EVENTS, _SMALL_FOR_ONE_QUERY = 1_000, 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A program with its sets. `banks` hold the rows that it reads: `rows` says which, in the numbering of `places`."""
+
+    plan: Plan
+    program: Program
+    shapes: tuple[BankShape, ...]
+    places: Mapping[str, Place]
+    banks: tuple[Bank, ...]
+    rows: tuple[NDArray[np.intp], ...]
+    copies: tuple[NDArray[np.intp], ...]
+    """How many nodes read each of those rows."""
+
+
+def compile(
+    network: CredalNetwork,
+    order: Iterable[str] | None = None,
+    memory_limit: float | None = None,
+    *,
+    dtype: DTypeLike = "float64",
+    kernel: Kernel | None = None,
+) -> Circuit:
+    """Compile a network into a circuit that bounds the probability of every conjunction.
+
+    `order` lists the variables, parents first; by default a small one is found. A circuit that needs more than
+    `memory_limit` bytes (2 GiB by default) is refused before it is built. `dtype="float32"` is quicker and still sound.
+    `kernel` is "tape" on a CPU and "layers" elsewhere, unless it is given.
+    """
+    if not isinstance(network, CredalNetwork):
+        raise QueryError(f"compile needs a CredalNetwork, not {type(network).__name__}; `load` reads one from a file")
+    if kernel not in (None, "tape", "layers"):
+        raise QueryError(f'kernel must be "tape" or "layers", not {kernel!r}')
+    precision, task = checked_dtype(dtype), all_events(network)
+    plan = chosen_plan(task, order, _ORDERS_TRIED)
+    built = build(plan, checked_memory_limit(memory_limit), kernel)
+    states = tuple((name, network.states(name)) for name in network.variables)
+    stamp = zlib.crc32(built.program.code, zlib.crc32(repr((states, built.shapes)).encode())) >> 1 | 1
+    outline = Outline(states, plan.order, built.shapes, tuple(built.places.items()), precision, stamp)
+    rules: dict[str, Any] = {name: rows for name, rows in network.sets.items() if name not in task.tables}
+    return Circuit(built.program, built.banks, rules, np.array(stamp, np.int32), outline)
+
+
+def checked_dtype(dtype: DTypeLike) -> str:
+    if dtype not in ("float32", "float64", np.float32, np.float64):
+        raise QueryError(f"dtype must be float32 or float64, not {dtype!r}")
+    return np.dtype(dtype).name
+
+
+def checked_memory_limit(limit: object) -> float:
+    """A limit in bytes, or the default."""
+    if limit is None:
+        return DEFAULT_MEMORY_LIMIT
+    if isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) > 0:
+        raise QueryError(f"memory_limit must be a positive number of bytes, not {limit!r}")
+    return float(limit)
+
+
+def fits(plan: Plan, memory_limit: float) -> bool:
+    return plan.memory <= memory_limit and plan.edges <= _MOST_EDGES
+
+
+def build(plan: Plan, memory_limit: float, kernel: Kernel | None = None) -> Compiled:
+    """Raises `MemoryLimitError`, before anything is allocated, if the plan does not fit."""
+    if not fits(plan, memory_limit):
+        raise MemoryLimitError(_too_large(plan, memory_limit))
+    task = plan.task
+    small = plan.edges < (_SMALL_FOR_ALL_EVENTS if task.every_event else _SMALL_FOR_ONE_QUERY)
+    shapes, places = laid_out(task.tables, coarse=small)
+    pieces = [piece for name, rows in task.tables.items() for piece in pieces_of(np, name, places[name], rows)]
+    banks = filled_banks(np, shapes, pieces)
+    nodes = Nodes(task.inputs, shapes, banks, fold=not task.every_event)
+    root = eliminate(plan, places, nodes)
+    steps = reachable(nodes, root)
+    copies = row_copies(steps, [bank.shape[0] for bank in banks])
+    rows = [np.flatnonzero(counts + task.every_event) for counts in copies]
+    kernel = kernel or ("tape" if jax.default_backend() == "cpu" else "layers")
+    program = assemble(nodes, steps, root, shapes, rows, kernel, reuse=task.every_event)
+    banks = tuple(
+        jax.tree.map(lambda array, used=used: array[used], bank) for bank, used in zip(banks, rows, strict=True)
+    )
+    return Compiled(
+        plan,
+        program,
+        shapes,
+        places,
+        banks,
+        tuple(rows),
+        tuple(counts[used] for counts, used in zip(copies, rows, strict=True)),
+    )
+
+
+def _too_large(plan: Plan, memory_limit: float) -> str:
+    if plan.edges > _MOST_EDGES:
+        return f"the circuit would have about 10^{len(str(plan.edges)) - 1} edges, more than any memory limit allows"
+    return (
+        f"the circuit would have {plan.edges:,} edges and need {readable_bytes(plan.memory)}, but the memory limit is "
+        f"{readable_bytes(memory_limit)}. Raise it (memory_limit=, or --memory-limit), or ask about one event at a time."
+    )
+
+
+def readable_bytes(count: float) -> str:
+    for unit, size in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= size:
+            return f"{count / size:.3g} {unit}"
+    return f"{count:.0f} bytes"

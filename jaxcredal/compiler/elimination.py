@@ -1,0 +1,110 @@
+"""Carries out a plan. A factor is a table of node numbers; eliminating a variable makes a sum node per entry."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..circuit.layout import Place
+from ..circuit.program import FIRST_INPUT, ONE, ZERO
+from ..sets import Point
+from .nodes import Ids, Nodes
+from .plan import Advance, Decide, Inputs, Multiply, Plan, Sum
+from .task import Task
+
+
+class Factor(NamedTuple):
+    """`ids` has an axis of sides, then one for each of `scope`. A second side, if any, holds the least values."""
+
+    scope: tuple[int, ...]
+    ids: Ids
+    signed: bool = False
+
+    def over(self, scope: Sequence[int]) -> Ids:
+        """The table, ready to broadcast over a larger scope."""
+        arranged = self.ids.transpose(0, *(1 + self.scope.index(axis) for axis in scope if axis in self.scope))
+        return arranged[(slice(None), *(slice(None) if axis in self.scope else None for axis in scope))]
+
+
+def eliminate(plan: Plan, places: Mapping[str, Place], nodes: Nodes) -> int:
+    """Make all the nodes of a plan; returns the root."""
+    task = plan.task
+    factors: dict[int, Factor] = {}
+    made = Factor((), np.array([ONE], np.int32))
+    first_inputs = np.cumsum([FIRST_INPUT, *task.sizes])
+    for number, instruction in enumerate(plan.instructions):
+        match instruction:
+            case Inputs(axis) if task.every_event:
+                ids = np.arange(first_inputs[axis], first_inputs[axis + 1], dtype=np.int32)
+                made = Factor((axis,), ids[None]) if len(ids) > 1 else Factor((), ids)
+            case Inputs(axis):
+                ids = np.arange(FIRST_INPUT, FIRST_INPUT + task.inputs, dtype=np.int32)
+                made = _with_rule(task, Factor((axis,), ids[None], signed=True))
+            case Multiply(first, second):
+                made = _multiplied(nodes, factors.pop(first), factors.pop(second))
+            case Advance(factor):
+                made = _advanced(factors.pop(factor), instruction)
+            case Decide(variable, used):
+                made = _decided(task, variable, *map(factors.pop, used))
+            case Sum(variable, used, scope):
+                made = _summed(task, nodes, variable, places[task.names[variable]], map(factors.pop, used), scope)
+        factors[number] = made
+    return int(made.ids[0])
+
+
+def _unit(task: Task) -> Factor:
+    return Factor((), np.full(1 if task.target is None else 2, ONE, np.int32))
+
+
+def _multiplied(nodes: Nodes, first: Factor, second: Factor) -> Factor:
+    scope = tuple(sorted({*first.scope, *second.scope}))
+    if first.signed:
+        most, least = np.split(second.over(scope), 2)
+        return Factor(scope, nodes.signed_product(first.over(scope), most, least), signed=True)
+    return Factor(scope, nodes.product(first.over(scope), second.over(scope)))
+
+
+def _with_rule(task: Task, factor: Factor) -> Factor:
+    """A factor whose last axis is a new rule's; the axis goes at once if the rule is constant."""
+    rule = task.rules[factor.scope[-1]]
+    return factor if rule.features else Factor(factor.scope[:-1], factor.ids[..., rule.constant()], factor.signed)
+
+
+def _decided(task: Task, variable: int, factor: Factor | None = None) -> Factor:
+    factor = factor or _unit(task)
+    rest = tuple(axis for axis in factor.scope if axis != variable)
+    known = factor.over((*rest, variable))
+    ids = np.full((*known.shape[:-1], task.sizes[variable] + 1), ZERO, np.int32)
+    ids[..., :-1] = known
+    return _with_rule(task, Factor((*rest, len(task.names) + variable), ids, factor.signed))
+
+
+def _advanced(factor: Factor, advance: Advance) -> Factor:
+    rest = tuple(axis for axis in factor.scope if axis not in (advance.axis, advance.feature))
+    known, transition = factor.over((*rest, advance.axis, advance.feature)), advance.rule.transition
+    ids = known[..., transition, np.arange(known.shape[-1])]
+    if advance.rule.features:
+        return Factor((*rest, advance.axis, advance.feature), ids, factor.signed)
+    return Factor((*rest, advance.feature), ids[..., 0, :], factor.signed)
+
+
+def _summed(
+    task: Task, nodes: Nodes, variable: int, place: Place, bucket: Iterable[Factor], others: frozenset[int]
+) -> Factor:
+    factors, name, scope = list(bucket), task.names[variable], tuple(sorted(others))
+    signed = any(factor.signed for factor in factors)
+    numbers = np.arange(math.prod(place.shape[:-1]), dtype=np.int32).reshape(place.shape[:-1])
+    parents, numbers = task.restricted(numbers, task.network.graph[name])
+    rows = Factor(tuple(parents), numbers.astype(np.int32)[None]).over(scope)
+    tables = [factor.over((*scope, variable)) for factor in factors] or [_unit(task).over((*scope, variable))]
+    shape = np.broadcast_shapes(rows.shape, *(table.shape[:-1] for table in tables))
+    edges = np.full((2, *shape, len(task.network.states(name))), ZERO, np.int32)
+    allowed = task.allowed(name) if name in task.evidence else slice(None)
+    edges[0][..., allowed], edges[1][..., allowed] = tables[0], tables[1] if len(tables) > 1 else ONE
+    # A precise row chooses nothing, so both sides can be made together, and share the nodes that are equal.
+    senses = (1,) if place.kind is Point or shape[0] == 1 else (1, -1)
+    first, second = edges.reshape(2, len(senses), -1, edges.shape[-1])
+    rows = np.broadcast_to(rows, shape).reshape(len(senses), -1)
+    ids = [nodes.sums(place, sense, rows[side], first[side], second[side]) for side, sense in enumerate(senses)]
+    return Factor(scope, np.concatenate(ids).reshape(shape), signed)

@@ -1,0 +1,184 @@
+"""What a circuit has to compute, cut down to the variables and states that matter for it."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.events import Masks
+from ..model.graph import ancestors
+from ..model.network import CredalNetwork
+from ..sets import CredalSet, Deterministic, Mixture
+from ..sets.deterministic import Labels
+from .rules import Conjunction, Rule, Tabulated
+
+_SWAPPABLE_ROWS = 256  # Decision nodes up to this size stay tables in a circuit for all events.
+
+
+class Classes(NamedTuple):
+    """A partition of the joint states of `variables`: `labels` has an axis for each, and values below `classes`."""
+
+    variables: tuple[str, ...]
+    labels: Labels
+    classes: int
+
+
+Target = Classes | Masks
+"""Masks stand for two classes: 1 where all of them hold, and 0 elsewhere."""
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Axis `i` is variable `names[i]`. Its rule, if it has one, has axis `len(names) + i`; the target's comes last."""
+
+    network: CredalNetwork
+    names: tuple[str, ...]
+    evidence: Masks
+    target: Target | None
+    every_event: bool
+    """Whether the inputs are indicators. The circuit then assumes nothing about the numbers in the sets."""
+
+    @cached_property
+    def axis_of(self) -> dict[str, int]:
+        return {name: axis for axis, name in enumerate(self.names)}
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [len(self.allowed(name)) for name in self.names]
+
+    @cached_property
+    def parents(self) -> list[frozenset[int]]:
+        """For each variable, the parents that can be in more than one state."""
+        return [frozenset(self._open(self.network.graph[name])) for name in self.names]
+
+    @cached_property
+    def predecessors(self) -> list[frozenset[int]]:
+        """What must come before each variable. An observed parent need not: its state is known anyway."""
+        if not self.every_event:
+            return self.parents
+        return [frozenset(self.axis_of[parent] for parent in self.network.graph[name]) for name in self.names]
+
+    @cached_property
+    def tables(self) -> dict[str, CredalSet]:
+        """The sets of the variables that become sum nodes."""
+        sets = {name: self.network.variable(name).rows for name in self.names}
+        return {name: rows for name, rows in sets.items() if not self._is_folded(rows)}
+
+    @cached_property
+    def edges_per_row(self) -> list[int]:
+        return [_edges_per_row(self.tables[name]) if name in self.tables else 0 for name in self.names]
+
+    @property
+    def target_axis(self) -> int:
+        return 2 * len(self.names)
+
+    @cached_property
+    def rules(self) -> dict[int, Rule]:
+        """By axis. A variable's rule gives the place of its state among those allowed, or one more if it is not."""
+        rules: dict[int, Rule] = {}
+        for axis, name in enumerate(self.names):
+            if name not in self.tables:
+                rows, allowed = self.network.variable(name).rows, self.allowed(name)
+                places = np.full(rows.states, len(allowed), np.min_scalar_type(rows.states))
+                places[allowed] = np.arange(len(allowed))
+                outcome = Classes(self.network.graph[name], places[rows.labels()], len(allowed) + 1)
+                rules[len(self.names) + axis] = self._tabulated(outcome)
+        if isinstance(self.target, Classes):
+            rules[self.target_axis] = self._tabulated(self.target)
+        elif self.target is not None:
+            masks = {name: mask[self.allowed(name)] for name, mask in self.target.items()}
+            if all(mask.any() for mask in masks.values()):
+                rules[self.target_axis] = Conjunction({axis: masks[self.names[axis]] for axis in self._open(masks)})
+            else:
+                rules[self.target_axis] = Tabulated({}, np.array(0), 2)
+        return rules
+
+    @property
+    def inputs(self) -> int:
+        if self.every_event:
+            return sum(self.sizes)
+        return 0 if self.target is None else self.rules[self.target_axis].width
+
+    def allowed(self, name: str) -> NDArray[np.intp]:
+        """The states of a variable that the evidence leaves."""
+        mask = self.evidence.get(name)
+        return np.arange(len(self.network.states(name))) if mask is None else np.flatnonzero(mask)
+
+    def restricted(self, table: Labels, variables: Iterable[str]) -> tuple[list[int], Labels]:
+        """A table over `variables` at their allowed states only, and the axes that it then has."""
+        variables = list(variables)
+        for place, name in enumerate(variables):
+            if name in self.evidence:
+                table = table.take(self.allowed(name), place)
+        axes = self._open(variables)
+        return axes, table.reshape([self.sizes[axis] for axis in axes])
+
+    def _tabulated(self, table: Classes) -> Tabulated:
+        axes, labels = self.restricted(table.labels, table.variables)
+        return Tabulated({axis: self.sizes[axis] for axis in axes}, labels, table.classes)
+
+    def _open(self, names: Iterable[str]) -> list[int]:
+        return [axis for axis in map(self.axis_of.get, names) if axis is not None and self.sizes[axis] > 1]
+
+    def _is_folded(self, rows: CredalSet) -> bool:
+        small = math.prod(rows.shape[:-1]) <= _SWAPPABLE_ROWS
+        return isinstance(rows, Deterministic) and not (self.every_event and small)
+
+
+def _edges_per_row(rows: CredalSet) -> int:
+    return len(rows.parts) + sum(map(_edges_per_row, rows.parts)) if isinstance(rows, Mixture) else rows.shape[-1]
+
+
+def all_events(network: CredalNetwork) -> Task:
+    """The probability of any conjunction, with an indicator per state as inputs."""
+    return Task(network, network.variables, {}, None, every_event=True)
+
+
+def one_event(network: CredalNetwork, event: Masks) -> Task:
+    """The probability of one conjunction, each of whose masks allows some state. It has no inputs."""
+    event = _informative(event)
+    return Task(network, _in_file_order(network, ancestors(network.graph, event)), event, None, every_event=False)
+
+
+def signed_sum(network: CredalNetwork, target: Target, evidence: Masks) -> Task:
+    """The sum over the target's classes of `input * P(class, evidence)`, for inputs of any sign.
+
+    A factor of `P(evidence)` that is independent of the target is left out: it changes no ratio and no sign.
+    """
+    evidence = _informative(evidence)
+    named = target.variables if isinstance(target, Classes) else tuple(target)
+    relevant = ancestors(network.graph, [*named, *evidence])
+    families: dict[str, list[str]] = {name: [name] for name in relevant}
+    for name in relevant:
+        for parent in network.graph[name]:
+            families[parent].append(name)
+    kept: set[str] = set()
+    reached = set(named)
+    pending = list(named)
+    while pending:
+        name = pending.pop()
+        if evidence.get(name, np.ones(len(network.states(name)))).sum() > 1:
+            for member in set(families[name]) - kept:
+                kept.add(member)
+                fresh = {member, *network.graph[member]} - reached
+                reached |= fresh
+                pending.extend(fresh)
+    return Task(network, _in_file_order(network, kept), evidence, target, every_event=False)
+
+
+def left_out(task: Task) -> Task:
+    """The factor of `P(evidence)` that `signed_sum` left out."""
+    names = ancestors(task.network.graph, task.evidence) - set(task.names)
+    return Task(task.network, _in_file_order(task.network, names), task.evidence, None, every_event=False)
+
+
+def _informative(masks: Mapping[str, NDArray[np.bool_]]) -> Masks:
+    return {name: mask for name, mask in masks.items() if not mask.all()}
+
+
+def _in_file_order(network: CredalNetwork, names: set[str]) -> tuple[str, ...]:
+    return tuple(name for name in network.variables if name in names)

@@ -1,0 +1,105 @@
+"""Projected gradient ascent as one jitted program. Its arrays are padded, so that it serves many circuits."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..circuit import passes
+from ..circuit.numbers import Pass
+from ..circuit.program import EITHER, Signature
+from ..sets.interval import project_between
+
+
+class Chart(NamedTuple):
+    """One block's rows as points between limits that sum to 1: their weights, or shares of their `vertices`."""
+
+    lower: Any
+    upper: Any
+    vertices: Any
+
+    def weights(self, point: Any) -> Any:
+        """(lanes, rows, coordinates) to (lanes, rows, arity), in NumPy or JAX."""
+        return point if self.vertices is None else (point[..., None] * self.vertices).sum(-2)
+
+
+class Problem(NamedTuple):
+    run: Pass
+    charts: tuple[Chart, ...]
+    sources: Any
+    """For each parameter, its place among: zero, `EITHER`, and all the charts' weights."""
+    values: Any
+    """Of the target's classes, padded with zeros."""
+    is_class: Any
+
+
+class Settings(NamedTuple):
+    signature: Signature
+    optimizer: Any
+    has_target: bool
+
+
+@partial(jax.jit, static_argnums=0)
+def ascend(settings: Settings, problem: Problem, starts: tuple[Array, ...], steps: Array) -> tuple[Array, ...]:
+    """The best point that each lane has seen."""
+    import optax  # Slow to import, and only needed here.
+
+    optimizer = optax.with_extra_args_support(settings.optimizer)
+
+    def step(_: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        points, memory, level, best, best_merit = state
+        merit, directions = _probe(settings, problem, points, level)
+        better = merit > best_merit
+        best = jax.tree.map(lambda new, old: jnp.where(better[:, None, None], new, old), points, best)
+        descent = jax.tree.map(jnp.negative, directions)
+
+        def nearby_loss(other: tuple[Array, ...]) -> Array:
+            """For optimisers with a line search: the linear model, with a unit proximal term."""
+            moves = jax.tree.map(jnp.subtract, other, points)
+            return 1 + jnp.sum(jnp.array([(m * (d + m / 2)).sum() for m, d in zip(moves, descent, strict=True)]))
+
+        updates, memory = optimizer.update(
+            descent, memory, points, value=jnp.ones(()), grad=descent, value_fn=nearby_loss
+        )
+        moved = (
+            project_between(jnp, jnp.where(jnp.isfinite(update), point + update, point), chart.lower, chart.upper)
+            for chart, point, update in zip(problem.charts, points, updates, strict=True)
+        )
+        return tuple(moved), memory, jnp.where(jnp.isfinite(merit), merit, level), best, jnp.maximum(merit, best_merit)
+
+    lanes = len(starts[0])
+    state = (starts, optimizer.init(starts), jnp.full(lanes, 0.3), starts, jnp.full(lanes, -jnp.inf))
+    best: tuple[Array, ...] = lax.fori_loop(jnp.int32(0), steps + 1, step, state)[3]
+    return best
+
+
+def _probe(settings: Settings, problem: Problem, points: tuple[Array, ...], level: Array) -> tuple[Array, Any]:
+    """Each lane's merit, and its uphill direction. A ratio's is taken at `level`, its value one step before."""
+
+    def parameters_of(points: tuple[Array, ...]) -> Array:
+        weights = [
+            chart.weights(point).reshape(len(level), -1).T for chart, point in zip(problem.charts, points, strict=True)
+        ]
+        fixed = jnp.broadcast_to(jnp.array([0, *EITHER])[:, None], (1 + len(EITHER), len(level)))
+        return jnp.concatenate([fixed, *weights])[problem.sources]  # type: ignore[no-any-return]
+
+    parameters, pull_back = jax.vjp(parameters_of, points)
+    inputs = (problem.values[:, None] - level) * problem.is_class[:, None]
+    run = problem.run._replace(parameters=parameters)
+    root, slopes, shares = passes.forward_and_back(settings.signature, run, inputs)
+    if settings.has_target:
+        shares = shares * problem.is_class[:, None]
+        mass = shares.sum(0)
+        merit = jnp.where(mass > 0, (problem.values[:, None] * shares).sum(0) / mass, -jnp.inf)
+    else:
+        merit = run.sense * (root.mantissa if root.exponent is None else jnp.log2(root.mantissa) + root.exponent)
+    return merit, tuple(map(_levelled, points, pull_back(run.sense * slopes)[0]))
+
+
+def _levelled(point: Array, gradient: Array) -> Array:
+    """Rows differ in probability by many orders of magnitude, so each row's gradient is centred and scaled to 1."""
+    centred = gradient - (point * gradient).sum(-1, keepdims=True)
+    size = abs(centred).max(-1, keepdims=True)
+    return jnp.where(size > 1e-13 * abs(gradient).max(-1, keepdims=True), centred / size, 0)

@@ -1,0 +1,125 @@
+"""The anytime search for the exact optimum."""
+
+import math
+import random
+import time
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from ..compiler.task import Classes
+from .base import Solver, check_amount, check_count, frozen_order
+from .bounding import Bounds
+from .bracket import Bracket
+from .budget import Budget
+from .climbing import climb, scattered
+from .hulls import maximise_by_hulls
+from .progress import shown
+from .query import Query
+from .relaxation import Relaxation
+from .reordering import reorder
+from .search import DEFAULT_TOLERANCE, Search
+from .tree import Tree
+
+_FIRST_PASSES = 8
+_ORDERS = 60
+_DENSE_TARGET = 2**12
+_CANDIDATES_PER_NODE = 20  # Of the hull method's work, in about the time that one node takes.
+# Shares of the budget by which each stage gives way to the next.
+_CLIMBING_ENDS, _HULLS_END, _REORDERING_TAKES = 0.25, 0.6, 0.2
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a search. `bracket` is what it had found, and is valid."""
+
+    def __init__(self, bracket: Bracket) -> None:
+        super().__init__(f"the search had reached {bracket}")
+        self.bracket = bracket
+
+
+@dataclass(frozen=True)
+class BranchAndBound(Solver):
+    """Narrows the bracket until its gap is within `tolerance`, or the time or the `nodes` run out.
+
+    `seconds` counts all but XLA's compiling, and the first bracket is always finished. With `nodes`, a run that ends
+    before its time is up repeats exactly. `order` fixes the circuit's order. `progress` shows the bracket as it
+    narrows; by default it does so on a terminal.
+    """
+
+    seconds: float | None = 10
+    tolerance: float = DEFAULT_TOLERANCE
+    _: KW_ONLY
+    nodes: int | None = None
+    order: Sequence[str] | None = None
+    seed: int = 0
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_amount("seconds", 0 if self.seconds is None else self.seconds)
+        check_amount("tolerance", self.tolerance)
+        check_count("nodes", 0 if self.nodes is None else self.nodes)
+        check_count("seed", self.seed)
+        object.__setattr__(self, "order", frozen_order(self.order))
+
+    def _solve(self, query: Query) -> Bracket:
+        budget = Budget(*(math.inf if limit is None else limit for limit in (self.seconds, self.nodes)))
+        with shown(query.sense, self.progress) as report:
+            search = Search(query, self._memory, wide=True, budget=budget, tolerance=self.tolerance, report=report)
+            try:
+                self._narrow(search, *search.start(self.order, int(self.seed)))
+            except KeyboardInterrupt:
+                if not search.is_started:
+                    raise
+                raise Interrupted(search.bracket()) from None
+        return search.bracket()
+
+    def _narrow(self, search: Search, relaxation: Relaxation, root: Bounds) -> None:
+        budget = search.budget
+        if search.is_settled or budget.is_spent:
+            return
+        first = search.projected(relaxation, root)
+        lanes = relaxation.lanes if relaxation.program.edges < 30_000 else 1
+        climb(search, relaxation, scattered(relaxation, first, lanes, np.random.default_rng(self.seed)), _CLIMBING_ENDS)
+        tree = Tree(search, relaxation, root)
+        tree.grow(_CLIMBING_ENDS, _FIRST_PASSES)
+        if not tree.is_finished and not budget.is_spent:
+            _try_hulls(search, relaxation)
+        if not tree.is_finished and self.order is None:
+
+            def effort(other: Relaxation, found: Bounds) -> tuple[float, ...]:
+                """The tree grows exponentially with the gap, so a smaller gap is worth a much larger circuit."""
+                return ((float(found.guaranteed[0]) - search.value) * (other.program.edges + 5_000) ** 0.2,)
+
+            until = min(budget.used + _REORDERING_TAKES, 1)
+            better, root = reorder(search, relaxation, root, _ORDERS, random.Random(int(self.seed)), effort, until)
+            tree = tree if better is relaxation else Tree(search, better, root)
+        tree.grow()
+
+
+def _try_hulls(search: Search, relaxation: Relaxation) -> None:
+    """Set-valued elimination closes what the circuit bounds worst: sparse networks with wide sets."""
+    query, budget = search.query, search.budget
+    target, evidence = (query.evidence, {}) if query.target is None else (query.target, query.evidence)
+    if not isinstance(target, Classes):
+        if math.prod(map(len, target.values())) > _DENSE_TARGET:
+            return
+        labels = np.ones((), np.intp)
+        for mask in target.values():
+            labels = np.multiply.outer(labels, mask)
+        target = Classes(tuple(target), labels, 2)
+    counted = budget.nodes < math.inf
+    found = maximise_by_hulls(
+        query.network,
+        target.variables,
+        query.values[target.labels],
+        evidence,
+        deadline=time.monotonic() + budget.seconds_left * (1 if counted else _HULLS_END),
+        tolerance=search.tolerance / 4,
+        memory_limit=int(min(search.memory_limit / 2, 2**40)),
+        work=int(budget.nodes * _CANDIDATES_PER_NODE) if counted else None,
+    )
+    if found is not None:
+        search.offer_tables(relaxation, found.tables)
+        search.prove(found.upper)

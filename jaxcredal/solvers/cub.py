@@ -1,0 +1,28 @@
+"""One relaxed pass."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .base import Solver, frozen_order
+from .bracket import Bracket
+from .query import Query
+from .search import Search
+
+
+@dataclass(frozen=True)
+class CUB(Solver):
+    """The credal upper bound: one max pass, with a witness projected from its relaxed optimum.
+
+    `order` lists the variables, parents first; by default a small one is found.
+    """
+
+    order: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "order", frozen_order(self.order))
+
+    def _solve(self, query: Query) -> Bracket:
+        search = Search(query, self._memory)
+        search.start(self.order)
+        return search.bracket()

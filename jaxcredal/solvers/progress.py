@@ -1,0 +1,30 @@
+"""The narrowing bracket, shown on a terminal."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from .bracket import Moment, rounded_down, rounded_up
+
+_QUIET_SECONDS = 0.5
+
+
+@contextmanager
+def shown(label: str, wanted: bool | None) -> Iterator[Callable[[Moment], None] | None]:
+    """Yields what to call with each new bracket. By default it is shown only if standard error is a terminal."""
+    if not (sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted):
+        yield None
+        return
+    from tqdm import tqdm
+
+    delay = 0 if wanted else _QUIET_SECONDS
+    with tqdm(desc=label, bar_format="{desc} [{elapsed}]", leave=False, delay=delay, miniters=0) as line:
+
+        def report(moment: Moment) -> None:
+            ends = f"[{rounded_down(moment.lower)}, {rounded_up(moment.upper)}]"
+            line.set_description_str(
+                f"{label} in {ends}, gap {moment.upper - moment.lower:.2g}", refresh=bool(wanted and not line.n)
+            )
+            line.update()
+
+        yield report

@@ -1,0 +1,111 @@
+"""A question in the one form that solvers know: maximise an objective that lies within [-1, 1]."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..compiler.task import Classes, Target, Task, one_event, signed_sum
+from ..errors import ImpossibleEvidenceError, QueryError
+from ..model.events import EventLike, Masks, resolve
+from ..model.network import CredalNetwork
+from ..sets.base import Floats
+
+Sense = Literal["max", "min"]
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """The objective is `E[values[class of target] | evidence]`; the user's quantity is `unit` times that.
+
+    With no target, it is the probability of `evidence` itself, negated for a minimum.
+    """
+
+    asked: CredalNetwork
+    network: CredalNetwork
+    """The network that was asked about, with a node for each `differs`."""
+    sense: Sense
+    target: Target | None
+    evidence: Masks
+    values: Floats
+    unit: float
+    is_probability: bool
+    threshold: float | None = None
+    """A value of the user's quantity. A search may stop once it knows on which side of it the optimum lies."""
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.sense == "max" else -1
+
+    @cached_property
+    def task(self) -> Task:
+        if self.target is None:
+            return one_event(self.network, self.evidence)
+        return signed_sum(self.network, self.target, self.evidence)
+
+    @cached_property
+    def is_ratio(self) -> bool:
+        """Whether the probability of the evidence is a divisor that the choice of network can change."""
+        return self.target is not None and any(name in self.task.evidence for name in self.task.names)
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest value that the objective could have in any network at all."""
+        return float(self.values.min()), float(self.values.max())
+
+
+def probability(network: CredalNetwork, event: EventLike, given: EventLike | None, sense: Sense) -> Query:
+    sign = 1.0 if sense == "max" else -1.0
+    extended, masks = resolve(_checked(network), event)
+    extended, evidence = _evidence(extended, given)
+    if not all(mask.any() for mask in masks.values()):
+        return Query(network, extended, sense, Classes((), np.array(0), 1), evidence, np.zeros(1), sign, True)
+    target = masks if evidence else None
+    return Query(network, extended, sense, target, evidence or masks, np.array([0, sign]), sign, True)
+
+
+def expectation(
+    network: CredalNetwork, variables: str | Sequence[str], values: ArrayLike, given: EventLike | None, sense: Sense
+) -> Query:
+    names = (variables,) if isinstance(variables, str) else tuple(variables)
+    shape = tuple(len(_checked(network).states(name)) for name in names)
+    if len(set(names)) < len(names):
+        raise QueryError(f"an expectation's variables must be distinct, but they are {names}")
+    try:
+        table = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise QueryError(f"the values must be an array of numbers ({error})") from None
+    if table.shape != shape:
+        raise QueryError(f"the values must have shape {shape}, an axis for each of {names}, not {table.shape}")
+    if not np.isfinite(table).all():
+        raise QueryError("the values must be finite, but some are NaN or infinite")
+    distinct, labels = np.unique(table, return_inverse=True)
+    # A power of two scales exactly.
+    unit = math.ldexp(1 if sense == "max" else -1, min(math.frexp(np.abs(distinct).max())[1], 1023))
+    scaled = distinct / unit
+    extended, evidence = _evidence(network, given)
+    target = Classes(names, labels.reshape(shape), len(distinct))
+    if (scaled * unit != distinct).any():
+        raise QueryError("the values span more than 300 orders of magnitude; set the smallest ones to 0")
+    return Query(network, extended, sense, target, evidence, scaled, unit, False)
+
+
+def impossible_evidence() -> ImpossibleEvidenceError:
+    return ImpossibleEvidenceError("the evidence is impossible: it has probability zero in every network of the set")
+
+
+def _evidence(network: CredalNetwork, given: EventLike | None) -> tuple[CredalNetwork, Masks]:
+    network, masks = resolve(network, given)
+    if not all(mask.any() for mask in masks.values()):
+        raise impossible_evidence()
+    return network, {name: mask for name, mask in masks.items() if not mask.all()}
+
+
+def _checked(network: Any) -> CredalNetwork:
+    if not isinstance(network, CredalNetwork):
+        raise QueryError(f"a query needs a CredalNetwork, not {type(network).__name__}; `load` reads one from a file")
+    return network

@@ -1,0 +1,173 @@
+"""A query's circuit, evaluated on many lanes at once, each with sets of its own."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from ..circuit import lowering, passes
+from ..circuit.host import compiled, padded_inputs
+from ..circuit.numbers import Numbers, Pass
+from ..circuit.program import EITHER
+from ..circuit.rounding import Margin
+from ..compiler.building import build
+from ..compiler.plan import Plan
+from ..sets.base import Floats
+from .blocks import Block, Weights
+from .query import Query
+
+_UNDERFLOW_NEAR = 1e-200
+_LANES_BY_EDGES = ((300_000, 32), (3_000_000, 8))
+_WORTH_A_NARROW_KERNEL = 30_000  # Edges. Below this, idle lanes cost less than compiling a second kernel.
+_BYTES_PER_SLOT, _BYTES_PER_PARAMETER = 24, 64  # In each lane.
+
+
+class Evaluation(NamedTuple):
+    """One pass there and back. Every array has the lanes on its last axis."""
+
+    value: Floats
+    """The objective under the choices that the pass made, without rounding; -inf where they rule out the evidence."""
+    merit: Floats
+    """Rises with `value`, and does not underflow."""
+    bound: Floats
+    """Guaranteed. For a ratio it bounds `E[(objective - level) 1_evidence]` instead, in units of 2^exponent."""
+    root: Numbers
+    slopes: Floats
+    worth: Floats
+    """What a unit of the slopes adds to the objective."""
+
+    def lanes(self, which: Any) -> "Evaluation":
+        chosen: Evaluation = jax.tree.map(lambda array: array[..., which], self)
+        return chosen
+
+    def replaced(self, where: NDArray[np.bool_], other: "Evaluation") -> "Evaluation":
+        merged: Evaluation = jax.tree.map(lambda old, new: np.where(where, new, old), self, other)
+        return merged
+
+
+class Relaxation:
+    """`wide` is for searches that have many candidates at a time."""
+
+    def __init__(self, query: Query, plan: Plan, memory_limit: float, wide: bool) -> None:
+        self.query, self.plan = query, plan
+        self.compiled = built = build(plan, memory_limit)
+        self.program, self.margin = built.program, Margin.of(built.program, np.float64)
+        outward = [lowering.outward(np, bank, np.float64) for bank in built.banks]
+        parameters = lowering.flattened(np, outward, self.program.parameters, np.float64)
+        self.parameters: Floats = parameters[: len(EITHER) + sum(block.size for block in outward), None]
+        self.dust = lowering.dust_in(parameters, np.float64)
+        self.blocks = self._blocks()
+        self.lanes = self._lanes(memory_limit - plan.memory) if wide else 1
+        with jax.enable_x64(True):
+            self.code = jax.device_put(self.program.code)
+        # Proofs about a ratio need zeros to stay exact, which plain arithmetic cannot promise.
+        self.scaled = query.is_ratio
+        self.centre: Weights = [block.bank.centre()[..., None] for block in self.blocks]
+        if query.target is None and self.may_underflow(self.centre):
+            self.scaled = abs(self.at(self.centre).value[0]) < _UNDERFLOW_NEAR
+
+    @property
+    def sense(self) -> int:
+        """Of the kernel's pass. Signed circuits only maximise; a minimum is in the sign of their inputs."""
+        return self.query.sign if self.query.target is None else 1
+
+    def evaluate(self, parameters: Floats, levels: Floats | float = 0.0, inward: bool = False) -> Evaluation:
+        """`parameters` is (parameters, lanes). `inward` bounds the negated objective, and needs precise ones."""
+        inputs = self.inputs(np.broadcast_to(levels, parameters.shape[1]), inward)
+        root, slopes, shares = self._run(passes.jitted_forward_and_back, parameters, inputs)
+        slopes = slopes[: len(parameters)]
+        with np.errstate(all="ignore"):
+            if self.query.target is None:
+                return self._probability(root, slopes, -self.sense if inward else self.sense)
+            bound = root.mantissa if self.scaled else root.mantissa + self.margin.absolute
+            shares = np.maximum(shares[: self.program.inputs], 0)
+            mass = shares.sum(0)
+            value = np.where(mass > 0, np.clip(self.query.values @ (shares / mass), *self.query.limits), -np.inf)
+            worth = np.where(mass > 0, 1 / mass, 0)
+            return Evaluation(value, value, bound, root, slopes, worth)
+
+    def at(self, weights: Weights, levels: Floats | float | None = None) -> Evaluation:
+        """Precise networks. For a ratio, the slopes are those at `levels`, or by default at each lane's own value."""
+        parameters = self.precise(weights)
+        found = self.evaluate(parameters, sum(self.query.limits) / 2 if levels is None else levels)
+        if levels is None and self.query.is_ratio:
+            settled = self.evaluate(parameters, np.maximum(found.value, self.query.limits[0]))
+            return settled._replace(value=found.value, merit=found.merit)
+        return found
+
+    def precise(self, weights: Weights) -> Floats:
+        """Parameters that leave no choice."""
+        parameters = np.zeros((len(self.parameters), weights[0].shape[2] if weights else 1))
+        parameters[: len(EITHER)] = self.parameters[: len(EITHER)]
+        for block, chosen in zip(self.blocks, weights, strict=True):
+            block.view(parameters)[:] = lowering.precise(np, block.op, chosen)
+        return parameters
+
+    def node_values(self, level: float) -> Numbers:
+        """Every slot's value in the relaxed pass."""
+        values: Numbers = self._run(passes.all_values, self.parameters, self.inputs(np.array([level]), False))
+        return values.map(lambda array: array[:, 0])
+
+    def inputs(self, levels: Floats, inward: bool) -> Floats:
+        """Each class's value, above the level, inflated so that the pass's own rounding cannot lower the result."""
+        excess = self.query.values[: self.program.inputs, None] - (levels if self.query.is_ratio else 0 * levels)
+        excess = -excess if inward else excess
+        tiny = 2 * np.finfo(float).tiny
+        kept = 1 - self.margin.relative
+        return np.where(excess > 0, np.maximum(excess / kept, tiny), np.where(excess < -tiny, excess * kept, 0))
+
+    def _probability(self, root: Numbers, slopes: Floats, sense: int) -> Evaluation:
+        sign = self.query.sign
+        if not self.scaled:
+            bound = self.margin.upper(np, root) if sense > 0 else -self.margin.lower(np, root)
+            value = sign * root.mantissa
+            return Evaluation(value, value, bound, root, sign * slopes, np.ones(len(value)))
+        size = np.ldexp(root.mantissa, root.exponent)
+        widened = np.ldexp(root.mantissa * (1 - self.margin.relative) ** -sense, root.exponent)
+        bound = np.where(root.mantissa > 0, np.nextafter(sense * widened, np.inf), 0)
+        merit = sign * (np.log2(root.mantissa) + root.exponent)
+        return Evaluation(sign * size, merit, bound, root, sign * slopes, np.ldexp(1.0, root.exponent))
+
+    def _run(self, function: Any, parameters: Floats, inputs: Floats) -> Any:
+        count = parameters.shape[1]
+        lanes = 1 if count == 1 and self.program.edges > _WORTH_A_NARROW_KERNEL else self.lanes
+        signature = self.program.with_backward(self.scaled)[0]
+        results = []
+        with jax.enable_x64(True):
+            for start in range(0, count, lanes):
+                used = min(lanes, count - start)
+                own, leaves = np.zeros((self.program.parameters, lanes)), np.zeros((padded_inputs(len(inputs)), lanes))
+                own[: len(parameters), :used] = parameters[:, start : start + used]
+                leaves[: len(inputs), :used] = inputs[:, start : start + used]
+                run = Pass(self.code, own, np.float64(self.sense), np.float64(self.dust))
+                found = compiled(function, signature, run, leaves)(run, leaves)
+                results.append(jax.tree.map(lambda array, used=used: np.asarray(array)[..., :used], found))
+        return results[0] if len(results) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts, -1), *results)
+
+    def may_underflow(self, weights: Weights) -> bool:
+        """Whether a product of one positive weight from each step could be small enough to worry about."""
+        smallest = min((block[block > 0].min() for block in weights), default=1)
+        steps = sum(count for arity, count in self.program.arities if arity > 1)
+        return bool(steps * math.log(smallest) < math.log(_UNDERFLOW_NEAR))
+
+    def _blocks(self) -> list[Block]:
+        built, axis_of = self.compiled, self.plan.task.axis_of
+        firsts: list[list[tuple[int, int]]] = [[] for _ in built.banks]
+        for name, place in built.places.items():
+            for part in place.with_parts():
+                firsts[part.bank].append((part.first, axis_of[name]))
+        blocks, start = [], len(EITHER)
+        for number, (shape, bank, rows) in enumerate(zip(built.shapes, built.banks, built.rows, strict=True)):
+            if len(rows):
+                starts, axes = np.array(sorted(firsts[number])).T
+                owners = axes[starts.searchsorted(rows, "right") - 1]
+                blocks.append(Block(shape.op, bank, start, number, owners, built.copies[number]))
+                start = blocks[-1].span.stop
+        return blocks
+
+    def _lanes(self, spare_memory: float) -> int:
+        per_lane = _BYTES_PER_SLOT * self.program.signature.slots + _BYTES_PER_PARAMETER * self.program.parameters
+        fitting = (lanes for edges, lanes in _LANES_BY_EDGES if self.program.edges <= edges)
+        return next((lanes for lanes in fitting if lanes * per_lane <= spare_memory / 2), 1)

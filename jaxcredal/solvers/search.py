@@ -1,0 +1,181 @@
+"""What is known so far about one query. It is valid at every moment, so a solver may stop whenever it likes."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..circuit.program import ROOT, ZERO
+from ..compiler.building import build
+from ..compiler.orders import chosen_plan, small_plan
+from ..compiler.plan import Plan
+from ..compiler.task import left_out
+from ..model.network import CredalNetwork
+from ..sets import Deterministic, Interval, Mixture
+from ..sets.base import Floats
+from .blocks import Weights
+from .bounding import Bounds, bounds, projection
+from .bracket import Bracket, Moment
+from .budget import Budget
+from .query import Query, impossible_evidence
+from .relaxation import Evaluation, Relaxation
+from .witness import attained, resting_table, tables_of, weights_of, witness_network
+
+DEFAULT_TOLERANCE = 1e-9
+
+Candidate = tuple[Relaxation, Weights]
+
+
+class Search:
+    """`upper` is guaranteed, and `value` is the objective of the best network seen."""
+
+    def __init__(
+        self,
+        query: Query,
+        memory_limit: float,
+        *,
+        wide: bool = False,
+        budget: Budget | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+        report: Callable[[Moment], None] | None = None,
+    ) -> None:
+        self.query, self.memory_limit, self.budget = query, memory_limit, budget or Budget()
+        self.tolerance = tolerance / abs(query.unit)
+        self.value, self.upper = -math.inf, query.limits[1]
+        self._wide, self._report = wide, report
+        self._merit = -math.inf
+        self._candidates: list[Candidate] = []
+        self._resting: dict[str, Floats] = {}
+        self._history: list[Moment] = []
+        self._log_upper = math.inf
+
+    def start(self, order: Iterable[str] | None = None, seed: int = 0) -> tuple[Relaxation, Bounds]:
+        """The first circuit, with its bound and the witness that it projects to."""
+        _check_left_out_evidence(self.query, self.memory_limit)
+        relaxation = self.relax(chosen_plan(self.query.task, order, seed=seed))
+        self._resting = {name: resting_table(self.query, name) for name in relaxation.compiled.places}
+        resting = self.resting(relaxation)
+        if self.query.is_ratio:
+            # The resting network allows the evidence if any does.
+            self.offer(relaxation, resting, relaxation.at(resting, sum(self.query.limits) / 2 + 2.0**-10))
+            if not self._candidates:
+                raise impossible_evidence()
+        else:
+            self._candidates.append((relaxation, resting))
+        return relaxation, self.bound_root(relaxation)
+
+    def relax(self, plan: Plan) -> Relaxation:
+        return Relaxation(self.query, plan, self.memory_limit, self._wide)
+
+    def resting(self, relaxation: Relaxation) -> Weights:
+        return weights_of(relaxation, self._resting)
+
+    def bound_root(self, relaxation: Relaxation) -> Bounds:
+        """Take in a circuit's bound over the whole set, and the projection of its relaxed optimum."""
+        least, most = self.query.limits
+        root = bounds(relaxation, relaxation.parameters, max(self.value, least), most)
+        if relaxation.scaled and self.query.target is None:
+            log = relaxation.margin.log(np, root.relaxed.root, self.query.sign)[0]
+            self._log_upper = min(self._log_upper, self.query.sign * float(log))
+        self.prove(float(root.guaranteed[0]))
+        weights = self.projected(relaxation, root)
+        self.offer(relaxation, weights, relaxation.at(weights, max(self.value, least)))
+        return root
+
+    def projected(self, relaxation: Relaxation, root: Bounds) -> Weights:
+        return projection(relaxation, relaxation.parameters, root.relaxed.slopes, self.resting(relaxation))
+
+    def prove(self, upper: float) -> None:
+        """`upper` bounds every network of the set."""
+        if upper < self.upper:
+            self.upper = upper
+            self._record()
+
+    def offer(self, relaxation: Relaxation, weights: Weights, found: Evaluation) -> bool:
+        """Keep the best of these lanes, if it is the best so far."""
+        lane = int(found.merit.argmax())
+        if not found.merit[lane] > self._merit:
+            return False
+        best = (relaxation, [array[..., lane : lane + 1].copy() for array in weights])
+        self._candidates = [*self._candidates[:1], best]
+        self._merit, self.value = float(found.merit[lane]), float(found.value[lane])
+        self._record()
+        return True
+
+    def offer_tables(self, relaxation: Relaxation, tables: Mapping[str, Floats]) -> None:
+        """Offer a network that was found by other means. `tables` must hold members of the sets."""
+        sets = self.query.network.sets
+        if mixed := {name: Interval(table, table) for name, table in tables.items() if isinstance(sets[name], Mixture)}:
+            narrowed = replace(self.query, network=self.query.network.with_sets(mixed))
+            relaxation = Relaxation(narrowed, small_plan(narrowed.task), self.memory_limit, self._wide)
+        weights = weights_of(relaxation, {**self._resting, **tables})
+        self.offer(relaxation, weights, relaxation.at(weights, max(self.value, self.query.limits[0])))
+
+    @property
+    def cutoff(self) -> float:
+        """Sets whose bound is no higher than this need no more work."""
+        cutoff = max(self.value, self.query.limits[0]) + self.tolerance / 2
+        return cutoff if self.query.threshold is None else max(cutoff, self.query.threshold / self.query.unit)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the gap is closed, or the threshold is on one side of it."""
+        if (
+            self.query.threshold is not None
+            and self.value > self.query.threshold / self.query.unit + self.tolerance / 2
+        ):
+            return True
+        return self.upper <= self.cutoff
+
+    @property
+    def is_started(self) -> bool:
+        return bool(self._candidates)
+
+    def bracket(self) -> Bracket:
+        query = self.query
+        relaxation, found = next(
+            (relaxation, found)
+            for relaxation, weights in reversed(self._candidates)
+            if (found := attained(relaxation, weights)) is not None
+        )
+        reached = min(found.value, self.upper)
+        lower, upper = sorted((_scaled(reached, query.unit, -math.inf), _scaled(self.upper, query.unit, math.inf)))
+        logs: Any = None if found.log is None else tuple(sorted((found.log, query.sign * self._log_upper)))
+        tables = tables_of(relaxation, found.weights)
+
+        def witness() -> CredalNetwork:
+            return witness_network(query, tables)
+
+        exact = self.upper - reached <= max(self.tolerance, 64 * relaxation.margin.relative)
+        history = (*self._history, Moment(self.budget.elapsed, lower, upper))
+        return Bracket(lower, upper, query.sense, exact, history=history, _witness=witness, _logs=logs)
+
+    def _record(self) -> None:
+        reached = min(max(self.value, self.query.limits[0]), self.upper)
+        moment = Moment(
+            self.budget.elapsed, *sorted((reached * self.query.unit + 0.0, self.upper * self.query.unit + 0.0))
+        )
+        # Thinned, so that a long search keeps a short history.
+        if len(self._history) > 1 and moment.seconds < 1.02 * self._history[-2].seconds:
+            self._history.pop()
+        self._history.append(moment)
+        if self._report:
+            self._report(moment)
+
+
+def _scaled(value: float, unit: float, towards: float) -> float:
+    """`value * unit`, which is exact unless it underflows."""
+    product = value * unit
+    return (product if product / unit == value else math.nextafter(product, towards * unit)) + 0.0
+
+
+def _check_left_out_evidence(query: Query, memory_limit: float) -> None:
+    """Evidence that is independent of the target has no effect on the answer, but it must be possible."""
+    if query.target is not None and query.evidence:
+        task = left_out(query.task)
+        sets = (query.network.variable(name).rows for name in task.names)
+        has_zeros = any(isinstance(rows, Deterministic) or not rows.centre().all() for rows in sets)
+        if has_zeros and build(small_plan(task), memory_limit).program.code[ROOT] == ZERO:
+            raise impossible_evidence()
