@@ -127,7 +127,7 @@ def _too_large(plan: Plan, memory_limit: float) -> str:
         return f"the circuit would have about 10^{len(str(plan.edges)) - 1} edges, more than any memory limit allows"
     return (
         f"the circuit would have {plan.edges:,} edges and need {readable_bytes(plan.memory)}, but the memory limit is "
-        f"{readable_bytes(memory_limit)}. Raise it (memory_limit=, or --memory-limit), or ask about one event at a time."
+        f"{readable_bytes(memory_limit)}. Raise memory_limit, or ask about one event at a time."
     )
 
 
