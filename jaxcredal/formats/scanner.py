@@ -12,7 +12,7 @@ from ..sets.base import Floats
 
 QUOTED = r'"(?:[^"\\]++|\\[\s\S])*+"'
 
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*+|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?", re.ASCII)
 _NUMERIC_CHARACTERS = re.compile(r"[-+.0-9eE]*")
 _ESCAPE = re.compile(r'\\(["\\])')
 _MOST_SHOWN = 40

@@ -4,6 +4,8 @@ from scipy.optimize import linprog
 
 import jaxcredal as jc
 
+from .support import H_CREDAL
+
 
 @pytest.mark.parametrize("seed", range(25))
 def test_optima_match_linear_programming(seed):
@@ -69,3 +71,11 @@ def test_a_set_that_rounding_shortened_holds_the_one_meant():
 def test_refusals(a, b, cause):
     with pytest.raises(jc.ModelError, match=cause):
         jc.halfspaces(a, b)
+
+
+@pytest.mark.parametrize("solver", ["CUB", "CUBMax", "CLB", "Ascent", "BranchAndBound"])
+def test_every_solver_takes_constraints(read, solver):
+    network = read(H_CREDAL)
+    bracket = jc.max_probability(network, {"1": "0"}, solver=getattr(jc, solver)())
+    assert bracket.lower - 1e-12 <= 0.4 * 0.5 + 0.6 * 0.25 <= bracket.upper + 1e-12
+    assert network.contains(bracket.witness)

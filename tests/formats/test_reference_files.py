@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcredal as jc
+from benchmarks.halfspaces import largest_difference, marginal_queries
 
 from .support import enumerated_range
 
@@ -55,3 +56,11 @@ def test_half_space_files_hold_the_sets_of_their_vertex_twins_or_warn(shared):
             assert excess.min() >= -2e-5 and excess.max() <= 5e-3, (path.name, name)
             compared += 1
     assert compared > 200
+
+
+def test_half_space_files_give_the_marginals_of_their_vertex_twins(shared):
+    queries = marginal_queries(shared)
+    for path in sorted((shared / "crepo" / "hmodel").glob("*_n4_mID2_*_nV2-1.uai")):
+        twins_queries = queries.pop(path.name.replace("hmodel", "vmodel"))
+        assert twins_queries and largest_difference(jc.load(path), twins_queries, seconds=5) <= 1e-3
+    assert len(queries) < len(marginal_queries(shared))

@@ -55,6 +55,7 @@ FAULTS = [
     (edited(UAI, "1 1\n", "1 0\n"), 6, "two tables"),
     (edited(UAI, f"12\n{LAST_FASTEST}", "OR"), 12, "found 'OR'"),
     (UAI + "0.5", 14, "after the last table"),
+    (edited(UAI, "0.55", "1" * 10**6 + "x"), 13, "not a number"),  # Hours, if the number pattern backtracks.
     (UAI[:-5], 13, "the file ends"),
     (edited(V_CREDAL, "2 0.4 0.6\n", "2 0.4 0.5\n"), 12, "0=1, 1=0 sums to 0.9"),
     (edited(V_CREDAL, "2 0.4 0.6\n", "3 0.4 0.6 0\n"), 12, "vertices of 2"),
