@@ -210,11 +210,10 @@ def _pull_back(
     slot = _row(run.code, at + SLOT)
     first, second = _operands(op, run, values, at)
     edges = first.times(second)
-    flow = flow_into(edges, values.map(partial(_row, index=slot)), _row(flows, slot))
+    own = values.map(partial(_row, index=slot))
+    flow = flow_into(edges, own, _row(flows, slot))
     if op.kind != "product":
         weights, derivative = _choose(op, run, at, _scores(edges, sense)[0])
-        row = _row(run.code, at + PARAMETERS)
-        slopes = _with_rows(slopes, _rows(slopes, row, op.parameters) + derivative(flow * edges.mantissa), row)
         flow = flow * weights
     shares = jnp.concatenate([flow * second.mantissa, flow * first.mantissa])
 
@@ -222,4 +221,9 @@ def _pull_back(
         operand = _row(run.code, at + FIRST_EDGE + word)
         return _with_rows(flows, _rows(flows, operand, 1) + _rows(shares, word, 1), operand)
 
-    return lax.fori_loop(np.int32(0), np.int32(2 * op.arity), pass_on, flows), slopes
+    flows = lax.fori_loop(np.int32(0), np.int32(2 * op.arity), pass_on, flows)
+    if op.kind != "product":
+        # The flow is read again after the loop. A read that could come before or after it makes XLA copy all flows.
+        flow, row = flow_into(edges, own, _row(flows, slot)), _row(run.code, at + PARAMETERS)
+        slopes = _with_rows(slopes, _rows(slopes, row, op.parameters) + derivative(flow * edges.mantissa), row)
+    return flows, slopes
