@@ -35,11 +35,12 @@ def eliminate(plan: Plan, places: Mapping[str, Place], nodes: Nodes) -> int:
     first_inputs = np.cumsum([FIRST_INPUT, *task.sizes])
     for number, instruction in enumerate(plan.instructions):
         match instruction:
-            case Inputs(axis) if task.every_event:
+            case Inputs(axis) if axis != task.target_axis:
                 ids = np.arange(first_inputs[axis], first_inputs[axis + 1], dtype=np.int32)
-                made = Factor((axis,), ids[None]) if len(ids) > 1 else Factor((), ids)
+                sides = np.tile(ids, (len(_unit(task).ids), 1))
+                made = Factor((axis,), sides) if len(ids) > 1 else Factor((), sides[:, 0])
             case Inputs(axis):
-                ids = np.arange(FIRST_INPUT, FIRST_INPUT + task.inputs, dtype=np.int32)
+                ids = np.arange(FIRST_INPUT, FIRST_INPUT + task.inputs, dtype=np.int32)[-task.rules[axis].width :]
                 made = _with_rule(task, Factor((axis,), ids[None], signed=True))
             case Multiply(first, second):
                 made = _multiplied(nodes, factors.pop(first), factors.pop(second))

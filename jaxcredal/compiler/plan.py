@@ -76,7 +76,7 @@ class Plan:
         if task.every_event:
             for axis, size in enumerate(task.sizes):
                 self._add(Inputs(axis), [], {axis} if size > 1 else set())
-        elif task.target is not None:
+        if task.target is not None:
             self._signed = self._add(Inputs(task.target_axis), [], self._rule_scope(task.target_axis))
 
     @property

@@ -99,9 +99,9 @@ class Task:
 
     @property
     def inputs(self) -> int:
-        if self.every_event:
-            return sum(self.sizes)
-        return 0 if self.target is None else self.rules[self.target_axis].width
+        """The indicators, if any, and then the target's classes. A batch of conditionals has both."""
+        classes = 0 if self.target is None else self.rules[self.target_axis].width
+        return classes + (sum(self.sizes) if self.every_event else 0)
 
     def allowed(self, name: str) -> NDArray[np.intp]:
         """The states of a variable that the evidence leaves."""
