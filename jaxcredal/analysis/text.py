@@ -7,7 +7,11 @@ _WIDEST_COLUMN = 48
 
 def printable(text: str) -> str:
     """With escapes for the characters that could steer a terminal, reorder a line or break an SVG file."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    return (
+        text
+        if text.isprintable()
+        else "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    )
 
 
 def shortened(text: str, most: int) -> str:

@@ -1,0 +1,161 @@
+"""What drives a worst case."""
+
+import math
+from dataclasses import dataclass, field
+
+from ..compiler.building import checked_memory_limit
+from ..errors import QueryError
+from ..model.events import EventLike
+from ..model.network import CredalNetwork
+from ..solvers.base import Solver, check_count
+from ..solvers.bracket import Bracket
+from ..solvers.branch_and_bound import Interrupted
+from ..solvers.budget import Budget
+from ..solvers.optima import solve
+from ..solvers.query import Sense
+from .claims import Expectation, Quantity
+from .influence import Influence, ranking
+from .markup import table, tag
+from .text import columns, counted, estimate
+from .verdicts import AnalysisInterrupted, limited, seconds_of
+
+ROWS = 10
+_MOST_VARIABLES_SHOWN, _MOST_STATES_SHOWN = 15, 4
+_SOLVING_SHARE, _SECONDS_WITHOUT_A_LIMIT = 0.5, 30
+
+Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """A worst case, and the tables and rows that it is owed to, the most important first.
+
+    The falls are estimates from local search, not bounds, and they do not add up.
+    """
+
+    quantity: Quantity
+    bracket: Bracket
+    nominal: float
+    """The quantity in the nominal network; NaN if that rules out the evidence."""
+    variables: tuple[Influence, ...]
+    """Every uncertain table that can affect the quantity."""
+    rows: tuple[Influence, ...]
+    network: CredalNetwork = field(compare=False)
+
+    @property
+    def witness(self) -> CredalNetwork:
+        return self.bracket.witness
+
+    @property
+    def change(self) -> str:
+        """The way that the bound goes when less is uncertain."""
+        return "falls" if self.bracket.sense == "max" else "rises"
+
+    @property
+    def summary(self) -> str:
+        low, high = self.bracket.rounded()
+        most = self.bracket.sense == "max"
+        bound, reached = (f"at most {high}", low) if most else (f"at least {low}", high)
+        nominal = estimate(self.nominal, 6)
+        return (
+            f"{self.quantity} is {bound} (guaranteed). The witness attains {reached}; the nominal value is {nominal}."
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.variables:
+            return ["No uncertain table can affect it."]
+        notes = []
+        if (more := len(self.variables) - _MOST_VARIABLES_SHOWN) > 0:
+            notes.append(f"Not listed: {counted(more, 'further variable')}, with less effect.")
+        if not all(one.searched for one in (*self.variables[:_MOST_VARIABLES_SHOWN], *self.rows)):
+            notes.append("* The time ran out, so this is a first estimate, and probably too large.")
+        return notes
+
+    def variable_table(self) -> Table:
+        """A heading and lines of text."""
+        heading = ("Variable", f"If known, the bound {self.change} by", "The witness moves an entry by up to")
+        return heading, [(one.label, _fall(one), estimate(one.moved)) for one in self.variables[:_MOST_VARIABLES_SHOWN]]
+
+    def row_table(self) -> Table:
+        heading = ("Row", f"If known, the bound {self.change} by", "Nominal -> witness")
+        return heading, [(one.label, _fall(one), self._changes(one)) for one in self.rows]
+
+    def _changes(self, row: Influence) -> str:
+        entries = zip(self.network.states(row.variable), row.nominal or (), row.witness or (), strict=True)
+        moved = [entry for entry in entries if not math.isclose(entry[1], entry[2], rel_tol=1e-12)]
+        shown = sorted(moved, key=lambda entry: -round(abs(entry[1] - entry[2]), 12))[:_MOST_STATES_SHOWN]
+        parts = [f"{state}: {_apart(old, new)}" for state, old, new in moved if (state, old, new) in shown]
+        more = [f"and {len(moved) - len(shown)} more"] if len(shown) < len(moved) else []
+        return "; ".join(parts + more) or "not moved"
+
+    def _tables(self) -> list[Table]:
+        return [(heading, lines) for heading, lines in (self.variable_table(), self.row_table()) if lines]
+
+    def __str__(self) -> str:
+        return "\n\n".join([self.summary, *(columns([head, *lines]) for head, lines in self._tables()), *self.notes])
+
+    def __repr__(self) -> str:
+        first = ", ".join(one.variable for one in self.variables[:3])
+        return f"Explanation({self.quantity}, {self.bracket}, driven by {first or 'nothing'})"
+
+    def _repr_html_(self) -> str:
+        tables = (table(*parts, style="text-align:left") for parts in self._tables())
+        return str(tag("div", tag("p", self.summary), *tables, *(tag("p", note) for note in self.notes)))
+
+
+def explain(
+    network: CredalNetwork,
+    event: EventLike | Expectation,
+    given: EventLike | None = None,
+    solver: Solver | None = None,
+    *,
+    sense: Sense = "max",
+    rows: int = ROWS,
+) -> Explanation:
+    """Find the greatest `P(event | given)`, or the least, and rank the tables and that many `rows` by their part in it.
+
+    Up to half of the solver's `seconds` go to the worst case, and the rest to the ranking.
+    """
+    if sense not in ("max", "min"):
+        raise QueryError(f'sense must be "max" or "min", not {sense!r}')
+    check_count("rows", rows)
+    quantity, seconds = Quantity.of(event, given), seconds_of(solver)
+    budget = Budget(seconds)
+    try:
+        bracket = solve(quantity.query(network, sense), limited(solver, seconds * _SOLVING_SHARE))
+    except Interrupted as stop:
+        bracket = stop.bracket
+    else:
+        try:
+            left = max(budget.seconds_left, seconds * (1 - _SOLVING_SHARE))
+            return explained(network, quantity, bracket, limited(solver, left), rows)
+        except KeyboardInterrupt:
+            pass
+    raise AnalysisInterrupted(bracket, explained(network, quantity, bracket, solver, rows, hurry=True))
+
+
+def explained(
+    network: CredalNetwork,
+    quantity: Quantity,
+    bracket: Bracket,
+    solver: Solver | None,
+    rows: int = ROWS,
+    hurry: bool = False,
+) -> Explanation:
+    """The explanation of a bracket that is known already, within the solver's time and memory."""
+    seconds = seconds_of(solver)
+    budget = Budget(0 if hurry else _SECONDS_WITHOUT_A_LIMIT if seconds == math.inf else seconds)
+    memory_limit = checked_memory_limit(None if solver is None else solver.memory_limit)
+    found = ranking(quantity.query(network, bracket.sense), bracket.witness, int(rows), memory_limit, budget)
+    return Explanation(quantity, bracket, *found, network)
+
+
+def _fall(influence: Influence) -> str:
+    return estimate(influence.fall) + ("" if influence.searched else " *")
+
+
+def _apart(old: float, new: float) -> str:
+    """With digits enough to tell them apart."""
+    digits = next((digits for digits in range(3, 16) if estimate(old, digits - 1) != estimate(new, digits - 1)), 16)
+    return f"{estimate(old, digits)} -> {estimate(new, digits)}"

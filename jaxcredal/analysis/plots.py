@@ -1,0 +1,178 @@
+"""Plots of results. They need matplotlib, which the `plots` extra installs.
+
+Each function draws on the axes that it is given, or else on a new pyplot figure, and returns the axes.
+"""
+
+from __future__ import annotations
+
+import importlib.util
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import CredalError, QueryError
+from ..model.graph import ancestors
+from ..solvers.bracket import Bracket
+from .claims import Claim
+from .drawing import BOX_HEIGHT, FONT_SIZE, Drawing, drawn
+from .explanations import Explanation
+from .text import estimate, shortened
+from .tolerances import Tolerance
+from .verdicts import Certificate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INSTALL = "install matplotlib, or jaxcredal with its extra: pip install 'jaxcredal[plots]'"
+SIZE = (7.6, 3.1)
+"""In inches."""
+
+_GUARANTEED, _ATTAINED, _LIMIT, _PROVED, _REFUTED = "#1f5fa8", "#d9730d", "#333333", "#2e8b57", "#c0392b"
+_MOST_BARS, _MOST_BOXES = 15, 40
+_PIXELS_PER_INCH, _POINTS_PER_PIXEL = 96, 0.75
+# Without these, matplotlib would typeset what stands between two dollar signs in a name.
+_VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def can_plot() -> bool:
+    return importlib.util.find_spec("matplotlib") is not None
+
+
+def plot_tolerance(result: Tolerance, ax: Axes | None = None) -> Axes:
+    """The bound against epsilon, with the limit, and the stretches where the claim is proved and refuted."""
+    _expect(result, Tolerance)
+    ax = _axes(ax, SIZE)
+    epsilons, brackets = zip(*result.curve, strict=True)
+    # The sets are nested: a bound holds at every smaller epsilon too, and a witness at every larger one.
+    milder, worse = (np.minimum, np.maximum) if result.claim.sense == "max" else (np.maximum, np.minimum)
+    guaranteed = milder.accumulate([bracket.guaranteed for bracket in brackets[::-1]])[::-1]
+    _ends(ax, epsilons, guaranteed, worse.accumulate([bracket.attained for bracket in brackets]), steps=False)
+    end = epsilons[-1] or 1
+    if result.proved_up_to:
+        ax.axvspan(0, result.proved_up_to, color=_PROVED, alpha=0.12, lw=0, label=f"proved up to {result.proved_up_to}")
+    if (start := result.refuted_from) is not None:
+        ax.axvspan(start, end, color=_REFUTED, alpha=0.1, lw=0, label=f"refuted from {start}")
+    ax.set_xlim(0, end)
+    ax.set_xlabel("epsilon" if result.kind == "perturb" else "epsilon of the contamination")
+    return _finished(ax, result.claim, result.claim.sense)
+
+
+def plot_history(result: Bracket | Certificate | Explanation, ax: Axes | None = None) -> Axes:
+    """The bracket against the time that the search had taken."""
+    _expect(result, Bracket, Certificate, Explanation)
+    ax = _axes(ax, SIZE)
+    bracket = result if isinstance(result, Bracket) else result.bracket
+    seconds, lower, upper = np.array(bracket.history or [(0, bracket.lower, bracket.upper)]).T
+    _ends(ax, seconds, *((upper, lower) if bracket.sense == "max" else (lower, upper)), steps=True)
+    if seconds[-1] > 30 * seconds[0] > 0:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+    ax.set_xlabel("seconds of solving")
+    return _finished(ax, result.claim if isinstance(result, Certificate) else None, bracket.sense)
+
+
+def plot_ranking(result: Explanation, ax: Axes | None = None, *, rows: bool = False) -> Axes:
+    """The variables, or the `rows`, by how much the bound would gain if each were known exactly."""
+    _expect(result, Explanation)
+    ranked = (result.rows if rows else result.variables)[:_MOST_BARS]
+    ax = _axes(ax, ranking_size(result, rows))
+    falls = np.nan_to_num([one.fall for one in ranked])
+    bars = ax.barh(range(len(ranked)), falls, height=0.68, color=_GUARANTEED)
+    ax.bar_label(bars, [estimate(one.fall) for one in ranked], padding=3, fontsize=9)
+    ax.set_yticks(range(len(ranked)), [shortened(one.label, 48 if rows else 28) for one in ranked], **_VERBATIM)
+    ax.set_ylim(max(len(ranked), 1) - 0.4, -0.6)
+    ax.set_xlim(0, 1.15 * falls.max(initial=0) or 1)
+    ax.set_xlabel(f"if it were known exactly, the bound {result.change} by")
+    ax.tick_params(axis="y", length=0)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plot_influence(result: Explanation, ax: Axes | None = None) -> Axes:
+    """The part of the graph that matters, coloured by influence. The variables in the query have a heavy outline."""
+    _expect(result, Explanation)
+    ax = _axes(ax, influence_size(result))
+    from matplotlib import cm, colors, patches, path
+
+    drawing, falls = _drawing(result), {one.variable: np.nan_to_num(one.fall) for one in result.variables}
+    palette = colors.LinearSegmentedColormap.from_list("influence", ["#fff8ec", "#fdc47d", "#e8642c"])
+    shades = cm.ScalarMappable(colors.Normalize(0, max(falls.values(), default=0) or 1), palette)
+    for points in drawing.edges:
+        arrow = patches.FancyArrowPatch(
+            path=path.Path(points), arrowstyle="-|>", mutation_scale=8, color="#7b8490", lw=0.7
+        )
+        ax.add_patch(arrow)
+    for name, box in drawing.boxes.items():
+        corner, asked = (box.x - box.width / 2, box.y - BOX_HEIGHT / 2), name in result.quantity.variables
+        fill = colors.to_hex(palette(shades.norm(falls[name]))) if name in falls else "#e3e6ea"
+        look: dict[str, Any] = {"fc": fill, "ec": "#111" if asked else "#7b8490", "lw": 1.9 if asked else 0.6}
+        ax.add_patch(patches.FancyBboxPatch(corner, box.width, BOX_HEIGHT, "round,pad=0,rounding_size=5", **look))
+        ax.text(box.x, box.y, box.label, ha="center", va="center", size=FONT_SIZE * _POINTS_PER_PIXEL, **_VERBATIM)
+    margin = max(_PIXELS_PER_INCH * SIZE[0] - drawing.width, 0) / 2
+    ax.set(xlim=(-margin, drawing.width + margin), ylim=(drawing.height, 0))
+    ax.set_axis_off()
+    legend = ax.inset_axes((0.3, -14 / drawing.height, 0.4, 9 / drawing.height))
+    bar = ax.figure.colorbar(shades, cax=legend, orientation="horizontal")
+    bar.set_label(f"if it were known exactly, the bound {result.change} by (grey: no effect)", size=9)
+    bar.ax.tick_params(labelsize=8)
+    bar.ax.locator_params(nbins=4)
+    if (hidden := len(ancestors(result.network.graph, result.quantity.variables)) - len(drawing.boxes)) > 0:
+        ax.set_title(f"Not drawn: {hidden:,} more of its ancestors, with less influence", size=9, color="#555")
+    return ax
+
+
+def ranking_size(result: Explanation, rows: bool = False) -> tuple[float, float]:
+    return SIZE[0], 0.75 + 0.25 * min(max(len(result.rows if rows else result.variables), 2), _MOST_BARS)
+
+
+def influence_size(result: Explanation) -> tuple[float, float]:
+    """At which the labels fit their boxes."""
+    drawing = _drawing(result)
+    return max(drawing.width / _PIXELS_PER_INCH, SIZE[0]) + 0.1, drawing.height / _PIXELS_PER_INCH + 0.8
+
+
+def _drawing(result: Explanation) -> Drawing:
+    graph, asked = result.network.graph, result.quantity.variables
+    relevant = ancestors(graph, asked)
+    rank = {one.variable: place for place, one in enumerate(result.variables)}
+    # Decision nodes have no influence of their own, but the graph falls apart without them.
+    first = {name for name in relevant if name in asked or result.network.variable(name).decision}
+    first = first if len(first) < _MOST_BOXES / 2 else set()
+    order = sorted((name for name in graph if name in relevant), key=lambda n: (n not in first, rank.get(n, len(rank))))
+    kept = set(order[:_MOST_BOXES] or list(graph)[:_MOST_BOXES])
+    return drawn({name: parents for name, parents in graph.items() if name in kept})
+
+
+def _ends(ax: Axes, x: Sequence[float], guaranteed: Any, attained: Any, steps: bool) -> None:
+    style: dict[str, Any] = {"drawstyle": "steps-post" if steps else "default", "markevery": [-1] if steps else None}
+    ax.fill_between(x, guaranteed, attained, step="post" if steps else None, color=_GUARANTEED, alpha=0.1, lw=0)
+    ax.plot(x, guaranteed, "o-", color=_GUARANTEED, lw=2.2, ms=4, label="guaranteed", **style)
+    ax.plot(x, attained, "o--", color=_ATTAINED, lw=1.4, ms=2.5, label="attained by a witness", **style)
+
+
+def _finished(ax: Axes, claim: Claim | None, sense: str) -> Axes:
+    if claim is not None:
+        ax.axhline(float(claim.limit), color=_LIMIT, lw=1, ls=":", label=f"limit {claim.limit!s}")
+    name = shortened(str(claim.quantity), 34) if claim else "value"
+    ax.set_ylabel(f"{'greatest' if sense == 'max' else 'least'} {name}", size=9, **_VERBATIM)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1.01, 1))
+    return ax
+
+
+def _axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise CredalError(f"plots need matplotlib; {INSTALL}") from None
+    return pyplot.figure(figsize=size, layout="constrained").add_subplot()
+
+
+def _expect(result: object, *kinds: type) -> None:
+    if not isinstance(result, kinds):
+        names = " or ".join(kind.__name__ for kind in kinds)
+        raise QueryError(f"this plot shows a result of type {names}, not {type(result).__name__}")
