@@ -100,27 +100,22 @@ def decision_variable(
     return Variable(name, classes, Deterministic.from_labels(outputs.reshape(grid.sizes), len(classes)), names)
 
 
-def stochastic_table(model: Any, sizes: Sequence[int], temperature: ArrayLike = 1.0) -> jax.Array:
-    """The softmax of `model`'s scores (or the sigmoid of its one logit), of shape (*sizes, classes).
+def score_table(model: Any, sizes: Sequence[int]) -> jax.Array:
+    """`model`'s scores, of shape (*sizes, classes), traceable and differentiable. One logit follows a score of 0."""
 
-    It is traceable and differentiable, for `Circuit.with_table`. A lower temperature is nearer to the hard classifier.
-    """
-
-    def probabilities(position: jax.Array) -> jax.Array:
+    def scored(position: jax.Array) -> jax.Array:
         setting = jnp.stack(jnp.unravel_index(position, tuple(sizes))).astype(jnp.int32)
         scores = jnp.ravel(jnp.asarray(model(setting)))
         if not jnp.issubdtype(scores.dtype, jnp.floating):
             raise ModelError(f"a stochastic decision needs real scores or a logit, but the model gives {scores.dtype}")
-        if scores.size == 1:
-            scores = jnp.concatenate([jnp.zeros_like(scores), scores])
-        return jax.nn.softmax(scores / temperature)
+        return jnp.concatenate([jnp.zeros_like(scores), scores]) if scores.size == 1 else scores
 
     check_grid(sizes)
     positions, chunk = jnp.arange(math.prod(sizes), dtype=jnp.int32), 1 << 14
     if len(positions) <= chunk:
-        return jax.vmap(probabilities)(positions).reshape(*sizes, -1)
+        return jax.vmap(scored)(positions).reshape(*sizes, -1)
     # Recomputing each chunk in the backward pass keeps the hidden layers of only one in memory.
-    table: jax.Array = jax.lax.map(jax.checkpoint(probabilities), positions, batch_size=chunk)
+    table: jax.Array = jax.lax.map(jax.checkpoint(scored), positions, batch_size=chunk)
     return table.reshape(*sizes, -1)
 
 

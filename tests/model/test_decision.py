@@ -6,7 +6,7 @@ import pytest
 from scipy.special import softmax
 
 from jaxcredal import CredalError, CredalNetwork, CredalWarning, Diagram, ModelError, Variable, one_hot
-from jaxcredal.model.decision import stochastic_table
+from jaxcredal.model.decision import score_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -109,7 +109,7 @@ def test_a_grid_that_ends_within_a_chunk():
     decided = network.with_decision("Y", network.variables, lambda x: (x[0] * x[1] + x[2]) % 3, states=range(3))
     first, second, third = np.indices(sizes)
     np.testing.assert_array_equal(decided.sets["Y"].labels(), (first * second + third) % 3)
-    table = stochastic_table(lambda x: 0.1 * (x[0] - x[1] + x[2]), sizes)
+    table = jax.nn.softmax(score_table(lambda x: 0.1 * (x[0] - x[1] + x[2]), sizes))
     np.testing.assert_allclose(table[..., 1], 1 / (1 + np.exp(-0.1 * (first - second + third))), atol=1e-6)
 
 
@@ -151,7 +151,7 @@ def test_stochastic_tables(net):
 
 def test_the_traced_table_has_the_gradient_of_finite_differences(net):
     def table(weights):
-        return stochastic_table(lambda x: weights @ x, (2, 3), temperature=0.5)
+        return jax.nn.softmax(2 * score_table(lambda x: weights @ x, (2, 3)))
 
     weights, step = np.array([[0.3, -0.2], [0.1, 0.4], [-0.5, 0.2]]), np.array([[1, 2], [-1, 0], [0.5, 1]])
 

@@ -1,0 +1,159 @@
+"""A classifier's guaranteed error rate, as a function that JAX can differentiate."""
+
+import math
+import random
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from numpy.typing import NDArray
+
+from ..circuit import Circuit
+from ..compiler import compile
+from ..compiler.building import checked_memory_limit
+from ..errors import CredalError, ModelError, QueryError
+from ..model.decision import one_hot, score_table
+from ..model.events import differs, resolve
+from ..model.graph import ancestors, checked_order
+from ..model.network import CredalNetwork
+from ..model.uncertainty import checked_amount
+from ..model.variable import check_table_size
+from ..solvers.bounding import Bounds
+from ..solvers.query import probability
+from ..solvers.relaxation import Relaxation
+from ..solvers.reordering import reorder
+from ..solvers.search import Search
+
+_MOST_ORDERS, _EDGES_FOR_ALL_ORDERS = 24, 4_000_000
+_WORTH_A_DOUBLING = 0.0005  # By how much a circuit must be tighter to make up for twice the time per step.
+
+
+class GuaranteedError(eqx.Module):
+    """An upper bound on how often a model mispredicts `label` from `features`, in every network of the set.
+
+    Call it with a model, which gives a score for each state of `label`, or one logit. The model reads an int32 vector
+    of the features' state indices, or what `encode` makes of one. The class is drawn from the softmax of the scores,
+    so that the bound has a gradient; `jit`, `grad` and `vmap` all work.
+
+    The bound is that of `CUB`. `order` lists the variables, parents first; by default a tight one is searched for.
+    """
+
+    _circuit: Circuit
+    _indicators: NDArray[np.float64]
+    _encode: Callable[..., Any] | None
+    _shape: tuple[int, ...] = eqx.field(static=True)
+    _decision: str = eqx.field(static=True)
+    _mistake: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        network: CredalNetwork,
+        features: str | Iterable[str],
+        label: str,
+        *,
+        encode: Callable[..., Any] | None = None,
+        order: Iterable[str] | None = None,
+        memory_limit: float | None = None,
+    ) -> None:
+        if not isinstance(network, CredalNetwork):
+            raise QueryError(f"training needs a CredalNetwork, not {type(network).__name__}")
+        names = feature_list(features)
+        self._shape = (*one_hot(network, names).sizes, len(network.states(label)))
+        if label in names:
+            raise ModelError(f"the label {label!r} is among the features")
+        if self._shape[-1] < 2:
+            raise ModelError(f"the label {label!r} has only one state")
+        check_table_size(self._shape, "the classifier's table")
+        self._decision = "decision"
+        while self._decision in network.graph:
+            self._decision += "'"
+        relevant = ancestors(network.graph, [*names, label])
+        part = CredalNetwork(network.variable(name) for name in network.variables if name in relevant)
+        # The order must serve every rule that training may reach, so it is judged on one with no pattern.
+        rule = np.random.default_rng(0).dirichlet(np.full(self._shape[-1], 0.3), self._shape[:-1])
+        part = part.with_decision(self._decision, names, rule, states=network.states(label), stochastic=True)
+        part, (self._mistake,) = resolve(part, differs(self._decision, label))
+        event = {self._mistake: "different"}
+        if order is None:
+            chosen = _tight_order(part, event, checked_memory_limit(memory_limit))
+        else:
+            chosen = checked_order(network.graph, order, [name for name in network.variables if name in relevant])
+        ranked = _parents_first(part, [name for name in chosen if name in relevant])
+        self._circuit = compile(part, [*ranked, self._decision, self._mistake], memory_limit)
+        self._indicators = self._circuit.encode(event)
+        self._encode = encode
+
+    @property
+    def order(self) -> tuple[str, ...]:
+        """The features, the label and their ancestors, in the order that the bound follows."""
+        return tuple(name for name in self._circuit.order if name not in (self._decision, self._mistake))
+
+    def __call__(self, model: Callable[..., Any], temperature: ArrayLike = 1.0) -> Any:
+        """The bound for `softmax(scores / temperature)`. At temperature 0 it is the hard classifier's, and is flat."""
+        if not isinstance(temperature, jax.core.Tracer):
+            checked_amount(temperature, "the temperature")
+        return self._of_scores(self._scores(model), temperature)
+
+    def of_table(self, table: ArrayLike) -> Any:
+        """The bound for a classifier that is given as each class's probability, (feature states..., classes)."""
+        if np.shape(table) != self._shape:
+            raise ModelError(f"the table must have shape {self._shape}, not {np.shape(table)}")
+        return self._circuit.with_table(self._decision, table).upper(self._indicators)
+
+    def _scores(self, model: Callable[..., Any]) -> jax.Array:
+        try:
+            scores = score_table(with_encoder(model, self._encode), self._shape[:-1])
+        except CredalError:
+            raise
+        except Exception as error:  # Any Python may stand in a model.
+            advice = "" if self._encode else ". If it takes one-hot inputs, pass encode=one_hot(network, features)"
+            raise ModelError(
+                f"traced on an int32 vector of {len(self._shape) - 1} state indices, the model raised "
+                f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}{advice}"
+            ) from error
+        if scores.shape != self._shape:
+            raise ModelError(f"the model scores {scores.shape[-1]} classes, but the label has {self._shape[-1]} states")
+        return scores.astype(float)  # A softmax in half precision is too coarse to count as a distribution.
+
+    def _of_scores(self, scores: jax.Array, temperature: ArrayLike) -> Any:
+        is_hard = temperature == 0
+        soft = jax.nn.softmax(scores / jnp.where(is_hard, 1, temperature))
+        hard = jnp.where(jnp.isnan(scores), jnp.nan, jax.nn.one_hot(scores.argmax(-1), self._shape[-1]))
+        return self.of_table(jnp.where(is_hard, hard, soft))
+
+
+def feature_list(features: str | Iterable[str]) -> Any:
+    """The features in a form that can be read twice. Whatever is no list of names is left for `one_hot` to refuse."""
+    if isinstance(features, str):
+        return [features]
+    return list(features) if isinstance(features, Iterable) and not isinstance(features, set | frozenset) else features
+
+
+def with_encoder(model: Callable[..., Any], encode: Callable[..., Any] | None) -> Callable[..., Any]:
+    return model if encode is None else lambda indices: model(encode(indices))
+
+
+def _tight_order(network: CredalNetwork, event: dict[str, str], memory_limit: float) -> tuple[str, ...]:
+    search = Search(probability(network, event, None, "max"), memory_limit)
+    first, root = search.start(None)
+    orders = min(_MOST_ORDERS, _EDGES_FOR_ALL_ORDERS // max(first.plan.edges, 1))
+
+    def cost(relaxation: Relaxation, found: Bounds) -> tuple[float, ...]:
+        return (float(found.guaranteed[0]) + _WORTH_A_DOUBLING * math.log2(1 + relaxation.plan.edges),)
+
+    return reorder(search, first, root, orders, random.Random(0), cost)[0].plan.order
+
+
+def _parents_first(network: CredalNetwork, order: Sequence[str]) -> list[str]:
+    """A query may put a parent that has one state after its child, which `compile` does not allow."""
+    placed: dict[str, None] = {}
+    for name in order:
+        if any(parent not in placed for parent in network.graph[name]):
+            earlier = ancestors(network.graph, network.graph[name])
+            placed.update((other, None) for other in network.topological_order if other in earlier)
+        placed[name] = None
+    return list(placed)
