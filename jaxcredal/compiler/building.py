@@ -66,11 +66,28 @@ def compile(
     precision, task = checked_dtype(dtype), all_events(network)
     plan = chosen_plan(task, order, _ORDERS_TRIED)
     built = build(plan, checked_memory_limit(memory_limit), kernel)
+    return as_circuit(network, plan.order, built.program, built.shapes, built.places, built.banks, precision)
+
+
+def as_circuit(
+    network: CredalNetwork,
+    order: tuple[str, ...],
+    program: Program,
+    shapes: tuple[BankShape, ...],
+    places: Mapping[str, Place],
+    banks: tuple[Bank, ...],
+    precision: str,
+) -> Circuit:
+    """A program for all events, with its names. Variables that have no place are rules within its structure."""
     states = tuple((name, network.states(name)) for name in network.variables)
-    stamp = zlib.crc32(built.program.code, zlib.crc32(repr((states, built.shapes)).encode())) >> 1 | 1
-    outline = Outline(states, plan.order, built.shapes, tuple(built.places.items()), precision, stamp)
-    rules: dict[str, Any] = {name: rows for name, rows in network.sets.items() if name not in task.tables}
-    return Circuit(built.program, built.banks, rules, np.array(stamp, np.int32), outline)
+    stamp = zlib.crc32(program.code, zlib.crc32(repr((states, shapes)).encode())) >> 1 | 1
+    outline = Outline(states, order, shapes, tuple(places.items()), precision, stamp)
+    rules: dict[str, Any] = {name: rows for name, rows in network.sets.items() if name not in places}
+    return Circuit(program, banks, rules, np.array(stamp, np.int32), outline)
+
+
+def default_kernel() -> Kernel:
+    return "tape" if jax.default_backend() == "cpu" else "layers"
 
 
 def checked_dtype(dtype: DTypeLike) -> str:
@@ -106,7 +123,7 @@ def build(plan: Plan, memory_limit: float, kernel: Kernel | None = None) -> Comp
     steps = reachable(nodes, root)
     copies = row_copies(steps, [bank.shape[0] for bank in banks])
     rows = [np.flatnonzero(counts + task.every_event) for counts in copies]
-    kernel = kernel or ("tape" if jax.default_backend() == "cpu" else "layers")
+    kernel = kernel or default_kernel()
     program = assemble(nodes, steps, root, shapes, rows, kernel, reuse=task.every_event)
     banks = tuple(
         jax.tree.map(lambda array, used=used: array[used], bank) for bank, used in zip(banks, rows, strict=True)
