@@ -55,3 +55,4 @@ from .analysis.tolerances import tolerance as tolerance
 from .analysis.verdicts import AnalysisInterrupted as AnalysisInterrupted
 from .analysis.verdicts import Certificate as Certificate
 from .analysis.verdicts import certify as certify
+from .compiler.arithmetic import from_arithmetic_circuit as from_arithmetic_circuit
