@@ -22,6 +22,7 @@ _WORTH_A_THREAD = 10**6  # Edges times queries.
 _executables: dict[tuple[object, ...], Any] = {}
 _compiling = threading.Lock()
 _compile_seconds = 0.0
+_of_thread = threading.local()
 
 
 def compile_seconds() -> float:
@@ -68,17 +69,17 @@ class HostPasses:
                 (program.packed, parameters[:, None], *np.array([dust, 1, -1], self._dtype))
             )
             self._runs = {1: Pass(code, shared, up, dust), -1: Pass(code, shared, down, dust)}
-        self._calls: dict[tuple[bool, bool], tuple[Callable[..., Numbers], tuple[int, int, int]]] = {}
+        self._calls: dict[tuple[bool, bool, int], tuple[Callable[..., Numbers], tuple[int, int, int]]] = {}
 
     def __call__(self, inputs: NDArray[Any], sense: int, scaled: bool) -> Numbers:
         """The root's value for each row of `inputs`."""
         count = len(inputs)
-        call, shape = self._call(count == 1, scaled)
+        call, shape = self._call(count == 1, scaled, sense)
         turns, lanes, width = shape
         roots = Numbers(np.empty(count), np.empty(count, np.int32) if scaled else None)
 
         def work(first: int, last: int) -> None:
-            block = _aligned_zeros(shape, self._dtype)
+            block = _block(shape, self._dtype)
             with jax.enable_x64(True):
                 for start in range(first, last, turns * lanes):
                     rows = inputs[start : min(start + turns * lanes, last)]
@@ -99,24 +100,25 @@ class HostPasses:
             other.result()
         return roots
 
-    def _call(self, alone: bool, scaled: bool) -> tuple[Callable[..., Numbers], tuple[int, int, int]]:
-        if (alone, scaled) not in self._calls:
-            signature: Signature = self._program.forward_only(scaled)[0]
+    def _call(self, alone: bool, scaled: bool, sense: int) -> tuple[Callable[..., Numbers], tuple[int, int, int]]:
+        if (alone, scaled, sense) not in self._calls:
+            signature: Signature = self._program.forward_only(scaled, sense)[0]
             lanes = passes.lanes_for(signature, 1 if alone else 2, self._dtype)
             width = padded_inputs(self._program.inputs)
             shape = (1 if alone else max(_BLOCK_ENTRIES // (lanes * width), 1), lanes, width)
             with jax.enable_x64(True):
                 block = jax.ShapeDtypeStruct(shape, self._dtype)
                 call = compiled(passes.forward_in_turn, signature, self._runs[1], block, np.int32(1))
-            self._calls[alone, scaled] = call, shape
-        return self._calls[alone, scaled]
+            self._calls[alone, scaled, sense] = call, shape
+        return self._calls[alone, scaled, sense]
 
 
-def _aligned_zeros(shape: tuple[int, int, int], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """XLA reads an array in place, without copying it, if it starts on a cache line."""
-    size = shape[0] * shape[1] * shape[2]
-    if shape[0] * shape[1] == 1:
-        return np.zeros(shape, dtype)
-    spare = np.zeros(size + 64, dtype)
-    start = -spare.ctypes.data % 64 // dtype.itemsize
-    return spare[start : start + size].reshape(shape)
+def _block(shape: tuple[int, int, int], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """This thread's array for inputs. XLA reads it in place, as it starts on a cache line; stale entries go unused."""
+    block: NDArray[Any] | None = getattr(_of_thread, "block", None)
+    if block is None or block.shape != shape or block.dtype != dtype:
+        size = shape[0] * shape[1] * shape[2]
+        spare = np.zeros(size + 64, dtype)
+        start = -spare.ctypes.data % 64 // dtype.itemsize
+        block = _of_thread.block = spare[start : start + size].reshape(shape)
+    return block

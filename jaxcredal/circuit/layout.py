@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import EnvelopeError
 from ..sets import CredalSet, Deterministic, Interval, Mixture, Point, Vertices
 from .lowering import Bank
-from .program import PAIR, Op
+from .program import DUAL_ARITY, PAIR, Op
 
 
 class BankShape(NamedTuple):
@@ -61,7 +61,9 @@ def laid_out(sets: Mapping[str, CredalSet], coarse: bool) -> tuple[tuple[BankSha
 
 def _padded_arity(states: int, coarse: bool) -> int:
     power = max(1 << (states - 1).bit_length(), 2)
-    return power * 3 // 4 if not coarse and 2 < states <= power * 3 // 4 else power
+    if coarse or states <= 2:
+        return power
+    return states if states <= DUAL_ARITY else power * 3 // 4 if states <= power * 3 // 4 else power
 
 
 def _bank_shape(intervals: bool, arity: int, vertices: int) -> BankShape:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..sets import Interval, Vertices
 from ..sets.base import SUM_TOLERANCE, row_rounding
-from .program import EITHER, Op
+from .program import DUAL_ARITY, EITHER, Op
 from .rounding import unit_roundoff
 
 Bank = Vertices | Interval
@@ -31,8 +31,9 @@ def outward(xp: Any, bank: Bank, dtype: Any) -> Any:
         most = xp.minimum(upper, 1 - lower[:, ::-1] + 2 * unit)
         least = xp.maximum(lower, 1 - upper[:, ::-1] - 2 * unit)
         return xp.stack([most[:, 0], least[:, 1], least[:, 0], most[:, 1]], -1)
-    slack, error = 1 - lower.sum(-1, keepdims=True), (2 * arity + 4) * unit
-    return xp.concatenate([lower, upper - lower, slack + error, slack - error], -1)
+    slack, room = 1 - lower.sum(-1, keepdims=True), upper - lower
+    error = (2 * arity + 4) * unit * (1 + constant(room.sum(-1, keepdims=True)) if arity <= DUAL_ARITY else 1)
+    return xp.concatenate([lower, room, slack + error, slack - error], -1)
 
 
 def precise(xp: Any, op: Op, weights: Any) -> Any:

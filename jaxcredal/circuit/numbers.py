@@ -100,5 +100,9 @@ def greater(first: Array, second: Array) -> Array:
     return jnp.where(first > second, first, second)
 
 
+def lesser(first: Array, second: Array) -> Array:
+    return jnp.where(first < second, first, second)
+
+
 def total(terms: Sequence[Array]) -> Array:
     return reduce(lax.add, terms)

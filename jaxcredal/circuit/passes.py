@@ -12,7 +12,8 @@ from .numbers import Numbers, Pass, normalised
 from .program import FIRST_INPUT, ONE, ROOT, Signature
 
 _KERNELS = {"tape": tape, "layers": layers}
-_LANES = {"tape": 32, "layers": 256}
+# In float64. LLVM unrolls loops much shorter than 96 instead of vectorising them, and wider rows leave the cache.
+_LANES = {"tape": 96, "layers": 256}
 _BUFFER_BYTES = 2**28
 
 
@@ -26,7 +27,7 @@ def lanes_for(signature: Signature, batch: int, dtype: Any, buffer_bytes: int = 
 
 
 def empty_buffer(signature: Signature, lanes: int, dtype: Any) -> Numbers:
-    mantissa = jnp.zeros((signature.slots, lanes), dtype).at[ONE].set(1)
+    mantissa = (lax.broadcasted_iota(jnp.int32, (signature.slots, lanes), 0) == ONE).astype(dtype)
     return Numbers(mantissa, jnp.zeros(mantissa.shape, jnp.int32) if signature.scaled else None)
 
 

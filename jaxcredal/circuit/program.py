@@ -16,6 +16,9 @@ ZERO, ONE, FIRST_INPUT = 0, 1, 2
 STEP_COUNT, ROOT, FIRST_STEP, STEP_WORDS = 0, 1, 2, 4
 SLOT, PARAMETERS, FIRST_EDGE = 0, 1, 2
 
+DUAL_ARITY = 8
+"""Up to this arity a box may be evaluated in its dual form, which needs a wider margin on the slack."""
+
 Kernel = Literal["tape", "layers"]
 
 
@@ -54,6 +57,8 @@ class Signature(NamedTuple):
     slots: int
     tile: int
     scaled: bool = False
+    sense: int = 0
+    """If it is not 0, the sense of every node; no value may then be negative."""
 
 
 class Program(eqx.Module):
@@ -76,8 +81,11 @@ class Program(eqx.Module):
             op = self.signature.ops[which]
             yield op, sense, self.code[start : start + count * op.words].reshape(count, op.words)
 
-    def forward_only(self, scaled: bool) -> tuple[Signature, Any]:
-        return self.signature._replace(slots=self.packed_slots, scaled=scaled), self.packed
+    def forward_only(self, scaled: bool, sense: int) -> tuple[Signature, Any]:
+        """For a circuit of all events, whose nodes all have the sense of the pass."""
+        return self.signature._replace(
+            slots=self.packed_slots, scaled=scaled, sense=0 if scaled else sense
+        ), self.packed
 
     def with_backward(self, scaled: bool) -> tuple[Signature, Any]:
         return self.signature._replace(scaled=scaled), self.code

@@ -6,6 +6,7 @@ and does not vectorise reductions.
 
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import combinations
 from typing import Any, TypeVar
 
 import jax
@@ -15,18 +16,18 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from .derivatives import box_derivative, hull_derivative
-from .numbers import Numbers, Pass, aligned, flow_into, greater, ranking_exponent, restored, scale_of, total
-from .program import FIRST_EDGE, FIRST_STEP, PARAMETERS, SLOT, STEP_COUNT, STEP_WORDS, Op, Signature
+from .numbers import Numbers, Pass, aligned, flow_into, greater, lesser, ranking_exponent, restored, scale_of, total
+from .program import DUAL_ARITY, FIRST_EDGE, FIRST_STEP, PARAMETERS, SLOT, STEP_COUNT, STEP_WORDS, Op, Signature
 
 State = TypeVar("State")
 
-_UNROLLED = 4  # Up to this arity, a node's edges stay in registers.
+_UNROLLED = 4  # Loops up to this length are written out.
 
 
 def forward(signature: Signature, run: Pass, values: Numbers) -> Numbers:
     """Fill in every node of `values`, which is (slots, lanes)."""
-    run = run if signature.scaled else run._replace(dust=None)
-    filled: Numbers = _natively(partial(_forward, signature.ops), run, values)
+    run = run._replace(dust=run.dust if signature.scaled else None, sense=None if signature.sense else run.sense)
+    filled: Numbers = _natively(partial(_forward, signature), run, values)
     return filled
 
 
@@ -77,8 +78,11 @@ def _step(run: Pass, index: Array) -> tuple[Array, Array, Array, Array]:
     return which, sense * run.sense, start, count
 
 
-def _forward(ops: tuple[Op, ...], run: Pass, values: Numbers) -> Numbers:
-    nodes = [partial(_small_node if op.arity <= _UNROLLED else _large_node, op) for op in ops]
+def _forward(signature: Signature, run: Pass, values: Numbers) -> Numbers:
+    ops, fixed = signature.ops, signature.sense
+    small = DUAL_ARITY if fixed else _UNROLLED  # Only a pass over a large batch repays the longer compilation.
+    nodes = [partial(_small_node, op, fixed) if op.arity <= small else partial(_large_node, op) for op in ops]
+    run = run._replace(sense=values.mantissa.dtype.type(fixed)) if fixed else run
 
     def step(index: Array, values: Numbers) -> Numbers:
         which, sense, start, count = _step(run, index)
@@ -95,43 +99,47 @@ def _forward(ops: tuple[Op, ...], run: Pass, values: Numbers) -> Numbers:
     return _repeat(0, run.code[STEP_COUNT], step, values)
 
 
-def _small_node(op: Op, run: Pass, values: Numbers, at: Array, sense: Array) -> Numbers:
+def _small_node(op: Op, fixed_sense: int, run: Pass, values: Numbers, at: Array, sense: Array) -> Numbers:
     def operand(word: int) -> Numbers:
         return values.map(partial(_row, index=_row(run.code, at + (FIRST_EDGE + word))))
 
     edges = [operand(edge).times(operand(op.arity + edge)) for edge in range(op.arity)]
-    if op.kind == "product" and values.exponent is None:
-        return edges[0]
+    if values.exponent is None and (fixed_sense or op.kind == "product"):
+        return Numbers(_best(op, run, at, [edge.mantissa for edge in edges], fixed_sense))
     scale = None if values.exponent is None else scale_of(reduce(lax.max, map(ranking_exponent, edges)))
     scores = [aligned(edge, sense, scale) for edge in edges]
+    best = _best(op, run, at, scores, 0)
+    if scale is not None:
+        best += run.dust * total([greater(score, jnp.zeros_like(score)) for score in scores])
+    return restored(best, sense, scale)
+
+
+def _best(op: Op, run: Pass, at: Array, scores: list[Array], fixed_sense: int) -> Array:
+    """The greatest weighting of scores of any sign or, with a fixed sense, the extreme one of scores that are not negative."""
     start = _row(run.code, at + PARAMETERS)
-    parameters = list(_rows(run.parameters, start, op.parameters)) if op.kind == "box" else []
+    better, worse = (lesser, greater) if fixed_sense < 0 else (greater, lesser)
 
     def weighted(vertex: Any) -> Array:
         weights = _rows(run.parameters, start + vertex * op.arity, op.arity)
         return total([weight * score for weight, score in zip(weights, scores, strict=True)])
 
     if op.kind == "product":
-        best = scores[0]
-    elif op.kind == "hull":
-        best = _repeat(1, op.vertices, lambda vertex, best: greater(weighted(vertex), best), weighted(0))
-    else:
-        best = _small_box(parameters, scores)
-    if scale is not None:
-        best += run.dust * total([greater(score, jnp.zeros_like(score)) for score in scores])
-    return restored(best, sense, scale)
-
-
-def _small_box(parameters: list[Array], scores: list[Array]) -> Array:
-    arity = len(scores)
-    lower, room, (most, least) = parameters[:arity], parameters[arity:-2], parameters[-2:]
-    left = [jnp.where(score > 0, most, least) for score in scores]
-    for later in range(arity):
-        for earlier in range(later):
-            overtakes = scores[later] > scores[earlier]
-            left[earlier] -= jnp.where(overtakes, room[later], 0)
-            left[later] -= jnp.where(overtakes, 0, room[earlier])
-    return total([_box_weights(*limits) * score for *limits, score in zip(lower, room, left, scores, strict=True)])
+        return scores[0]
+    if op.kind == "hull":
+        return _repeat(1, op.vertices, lambda vertex, best: better(weighted(vertex), best), weighted(0))
+    # The dual form, which needs no ranking: each edge is tried as the one that takes the last of the slack.
+    *room, most, least = _rows(run.parameters, start + op.arity, op.arity + 2)
+    tops = {pair: better(*(scores[edge] for edge in pair)) for pair in combinations(range(op.arity), 2)}
+    duals = []
+    for last, score in enumerate(scores):
+        others = [edge for edge in range(op.arity) if edge != last]
+        taken = total([room[edge] for edge in others])
+        if fixed_sense:
+            left = (most if fixed_sense > 0 else least) - taken
+        else:
+            left = jnp.where(score > 0, most - taken, least - taken)
+        duals.append(total([left * score, *(room[edge] * tops[min(edge, last), max(edge, last)] for edge in others)]))
+    return weighted(0) + reduce(worse, duals)
 
 
 def _box_weights(lower: Array, room: Array, left: Array) -> Array:
@@ -207,23 +215,30 @@ def _pull_back(
 ) -> tuple[Array, Array]:
     flows, slopes = state
     at = start + place * op.words
-    slot = _row(run.code, at + SLOT)
-    first, second = _operands(op, run, values, at)
-    edges = first.times(second)
-    own = values.map(partial(_row, index=slot))
-    flow = flow_into(edges, own, _row(flows, slot))
-    if op.kind != "product":
-        weights, derivative = _choose(op, run, at, _scores(edges, sense)[0])
-        flow = flow * weights
-    shares = jnp.concatenate([flow * second.mantissa, flow * first.mantissa])
+    lanes = flows.shape[1]
+
+    def derivatives() -> tuple[Array, Array]:
+        slot = _row(run.code, at + SLOT)
+        first, second = _operands(op, run, values, at)
+        edges = first.times(second)
+        flow = flow_into(edges, values.map(partial(_row, index=slot)), _row(flows, slot))
+        by_parameter = nothing()[1]
+        if op.kind != "product":
+            weights, derivative = _choose(op, run, at, _scores(edges, sense)[0])
+            by_parameter, flow = derivative(flow * edges.mantissa), flow * weights
+        return jnp.concatenate([flow * second.mantissa, flow * first.mantissa]), by_parameter
+
+    def nothing() -> tuple[Array, Array]:
+        return jnp.zeros((2 * op.arity, lanes), flows.dtype), jnp.zeros((op.parameters, lanes), flows.dtype)
+
+    # The branch is always taken. It ends every read of `flows` before the writes, or XLA would copy the whole array.
+    shares, by_parameter = lax.cond(at > 0, derivatives, nothing)
+    if op.parameters:
+        row = _row(run.code, at + PARAMETERS)
+        slopes = _with_rows(slopes, _rows(slopes, row, op.parameters) + by_parameter, row)
 
     def pass_on(word: Array, flows: Array) -> Array:
         operand = _row(run.code, at + FIRST_EDGE + word)
         return _with_rows(flows, _rows(flows, operand, 1) + _rows(shares, word, 1), operand)
 
-    flows = lax.fori_loop(np.int32(0), np.int32(2 * op.arity), pass_on, flows)
-    if op.kind != "product":
-        # The flow is read again after the loop. A read that could come before or after it makes XLA copy all flows.
-        flow, row = flow_into(edges, own, _row(flows, slot)), _row(run.code, at + PARAMETERS)
-        slopes = _with_rows(slopes, _rows(slopes, row, op.parameters) + derivative(flow * edges.mantissa), row)
-    return flows, slopes
+    return lax.fori_loop(np.int32(0), jnp.int32(2 * op.arity), pass_on, flows), slopes

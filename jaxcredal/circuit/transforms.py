@@ -24,7 +24,7 @@ _FEW_QUERIES = 8  # Groups smaller than this share a turn, each lane with its ow
 
 def traced_pass(program: Program, parameters: Array, inputs: Array, sense: int, scaled: bool, dust: float) -> Numbers:
     """The root's value for each row of `inputs`, differentiable by `parameters` and `inputs`."""
-    (lean, packed), (full, code) = program.forward_only(scaled), program.with_backward(scaled)
+    (lean, packed), (full, code) = program.forward_only(scaled, sense), program.with_backward(scaled)
     roots: Numbers = _differentiable(lean, full, sense, dust)(packed, code, parameters[None], inputs[None])
     return roots.map(lambda array: array[0])
 
