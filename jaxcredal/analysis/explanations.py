@@ -89,18 +89,25 @@ class Explanation:
         more = [f"and {len(moved) - len(shown)} more"] if len(shown) < len(moved) else []
         return "; ".join(parts + more) or "not moved"
 
-    def _tables(self) -> list[Table]:
-        return [(heading, lines) for heading, lines in (self.variable_table(), self.row_table()) if lines]
-
     def __str__(self) -> str:
-        return "\n\n".join([self.summary, *(columns([head, *lines]) for head, lines in self._tables()), *self.notes])
+        parts = [self.summary]
+        if self.variables:
+            heading, lines = self.variable_table()
+            parts.append(columns([heading, *lines]))
+        if self.rows:
+            # Rows and their changes are both long, so each gets a line.
+            pairs = [line for row, fall, changes in self.row_table()[1] for line in ((fall, row), ("", f"  {changes}"))]
+            parts.append(columns([(f"{self.change.capitalize()} by", "Row (nominal -> witness)"), *pairs]))
+        return "\n\n".join([*parts, *self.notes])
 
     def __repr__(self) -> str:
         first = ", ".join(one.variable for one in self.variables[:3])
         return f"Explanation({self.quantity}, {self.bracket}, driven by {first or 'nothing'})"
 
     def _repr_html_(self) -> str:
-        tables = (table(*parts, style="text-align:left") for parts in self._tables())
+        tables = (
+            table(*both, style="text-align:left") for both in (self.variable_table(), self.row_table()) if both[1]
+        )
         return str(tag("div", tag("p", self.summary), *tables, *(tag("p", note) for note in self.notes)))
 
 

@@ -126,12 +126,8 @@ def _finding(result: Result, explanation: Explanation | None) -> list[Html]:
         figures.append(("Nominal", estimate(explanation.nominal, 6), nominal))
     parts = [tag("h1", _headline(result)), tag("div", tag("strong", title), tag("p", text), class_=f"verdict {kind}")]
     if isinstance(result, Tolerance):
-        parts.append(
-            tag(
-                "p",
-                f"The figures here, and the worst case below, are for epsilon {result.proved_up_to or result.probes[0].epsilon:.12g}.",
-            )
-        )
+        epsilon = result.proved_up_to or result.probes[0].epsilon
+        parts.append(tag("p", f"The figures here, and the worst case below, are for epsilon {epsilon:.12g}."))
     parts.append(tag("div", table([], figures), class_="figures"))
     if isinstance(result, Tolerance):
         caption = "The worst case against epsilon. The dots were solved, and the lines only join them."

@@ -29,8 +29,8 @@ def estimate(value: float, digits: int = 3) -> str:
     return f"{value + 0.0:.{digits}g}" if value == value else "undefined"
 
 
-def columns(rows: Sequence[Sequence[str]], indent: str = "") -> str:
+def columns(rows: Sequence[Sequence[str]]) -> str:
     """A table, aligned."""
     cells = [list(map(printable, row)) for row in rows]
     widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*cells, strict=True)]
-    return "\n".join(indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

@@ -1,8 +1,7 @@
 """The largest epsilon at which a claim holds."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Literal
 

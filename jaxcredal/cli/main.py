@@ -6,6 +6,7 @@ import io
 import os
 import pkgutil
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ from ..errors import CredalError, CredalWarning
 from . import commands
 
 BAD_INPUT = 2
+CRASHED = 70
 INTERRUPTED = 130
 _BROKEN_PIPE = 141
 
@@ -47,6 +49,25 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line; returns the exit code."""
+    try:
+        return _run(argv)
+    except CredalError as error:
+        print(f"jaxcredal: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("jaxcredal: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python complains again on exit.
+        return _BROKEN_PIPE
+    except Exception:
+        # Python's own exit code would be 1, which `certify` keeps for a claim that is refuted.
+        traceback.print_exc()
+        print("jaxcredal: failed unexpectedly; this is no verdict", file=sys.stderr)
+        return CRASHED
+
+
+def _run(argv: Sequence[str] | None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = build_parser().parse_args(words, argparse.Namespace(words=words))
     if argv is None:
@@ -54,18 +75,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", CredalWarning)
         warnings.showwarning = _show_warning
-        try:
-            code: int = arguments.run(arguments)
-            sys.stdout.flush()
-        except CredalError as error:
-            print(f"jaxcredal: error: {error}", file=sys.stderr)
-            return BAD_INPUT
-        except KeyboardInterrupt:
-            print("jaxcredal: interrupted", file=sys.stderr)
-            return INTERRUPTED
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python complains again on exit.
-            return _BROKEN_PIPE
+        code: int = arguments.run(arguments)
+    sys.stdout.flush()
     return code
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import re
 from collections.abc import Iterable
+from decimal import Decimal, InvalidOperation
 from typing import Any
 
 import jaxcredal as jc
@@ -47,6 +48,14 @@ def add_query_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--given", help="evidence to condition on", **several)
 
 
+def add_claim_options(parser: argparse.ArgumentParser, required: bool = True) -> Any:
+    """Returns the group of which only one may be given."""
+    either = parser.add_argument_group("the claim").add_mutually_exclusive_group(required=required)
+    either.add_argument("--at-most", metavar="P", type=_limit, help="no network gives the event more than P")
+    either.add_argument("--at-least", metavar="P", type=_limit, help="no network gives the event less than P")
+    return either
+
+
 def add_solver_options(parser: argparse.ArgumentParser, method: str = "exact") -> None:
     group = parser.add_argument_group("solving")
     group.add_argument("--method", choices=METHODS, default=method, help=f"the solver (default: {method})")
@@ -63,10 +72,10 @@ def add_solver_options(parser: argparse.ArgumentParser, method: str = "exact") -
 def base_network(arguments: argparse.Namespace) -> jc.CredalNetwork:
     """The network with its classifiers and interventions, before --epsilon or --contaminate."""
     network = load_network(arguments)
-    if arguments.decision_states and len(arguments.decision_states) not in (1, len(arguments.decision) or -1):
-        raise jc.QueryError("give --decision-states once, or once for each --decision")
     if arguments.decision_states and not arguments.decision:
         raise jc.QueryError("--decision-states names the classes of a --decision, but there is none")
+    if len(arguments.decision_states) not in (0, 1, len(arguments.decision)):
+        raise jc.QueryError("give --decision-states once, or once for each --decision")
     for place, (name, path) in enumerate(_pairs(arguments.decision, "--decision", "NAME=FILE.odd")):
         listed = arguments.decision_states[min(place, len(arguments.decision_states) - 1) :][:1]
         network = network.with_decision(name, jc.load_diagram(path), states=_listed(listed[0]) if listed else None)
@@ -80,11 +89,38 @@ def uncertain_network(arguments: argparse.Namespace) -> jc.CredalNetwork:
     network = base_network(arguments)
     if arguments.keep_zeros and not arguments.epsilon:
         raise jc.QueryError("--keep-zeros only applies with --epsilon")
-    if arguments.epsilon:
-        return network.perturb(_amounts(network, arguments.epsilon, "--epsilon"), keep_zeros=arguments.keep_zeros)
-    if arguments.contaminate:
-        return network.contaminate(_amounts(network, arguments.contaminate, "--contaminate"))
-    return network
+    amounts = arguments.epsilon or arguments.contaminate
+    return widened(network, amounts, not arguments.epsilon, arguments.keep_zeros) if amounts else network
+
+
+def widened(network: jc.CredalNetwork, amounts: list[str], contaminate: bool, keep_zeros: bool) -> jc.CredalNetwork:
+    """`amounts` are the values of --epsilon, or of --contaminate."""
+    if contaminate:
+        return network.contaminate(_amounts(network, amounts, "--contaminate"))
+    return network.perturb(_amounts(network, amounts, "--epsilon"), keep_zeros=keep_zeros)
+
+
+def input_files(arguments: argparse.Namespace) -> list[str]:
+    diagrams = [path for _, path in _pairs(arguments.decision, "--decision", "NAME=FILE.odd")]
+    return [arguments.network, *filter(None, [arguments.upper, *diagrams])]
+
+
+def assumptions(arguments: argparse.Namespace) -> list[str]:
+    """What the model options let vary, in sentences."""
+    sentences = []
+    amounts = [text.rpartition("=") for text in arguments.epsilon or arguments.contaminate or () if text]
+    for name, _, amount in sorted(amounts, key=lambda parts: not parts[0]):
+        which = f"of {name} " if name else "of the other variables " * (len(amounts) > 1)
+        if arguments.contaminate:
+            sentences.append(f"Each table row p {which}may be (1 - {amount}) p + {amount} q, for any distribution q.")
+        else:
+            zeros = "but zeros stay zero" if arguments.keep_zeros else "zeros too"
+            sentences.append(f"Each table entry {which}may move by at most {amount}, {zeros}.")
+    for name, parents in _grouped(_pairs(arguments.add_parent, "--add-parent", "VAR=PARENT")).items():
+        sentences.append(f"{name} may also depend on {', '.join(parents)}.")
+    if arguments.intervene:
+        sentences.append(f"{', '.join(dict.fromkeys(arguments.intervene))} may have any rows at all.")
+    return sentences
 
 
 def event_of(arguments: argparse.Namespace) -> jc.Event:
@@ -102,7 +138,8 @@ def evidence_of(arguments: argparse.Namespace) -> jc.Event | None:
 
 def solver_of(arguments: argparse.Namespace, seconds: float | None = None) -> jc.Solver:
     """`seconds` is this search's share of --seconds; by default, all of it."""
-    shared = {"order": _listed(arguments.order) if arguments.order else None, "memory_limit": arguments.memory_limit}
+    order = None if arguments.order is None else _listed(arguments.order)
+    shared = {"order": order, "memory_limit": arguments.memory_limit}
     exact: dict[str, Any] = {
         **shared,
         "tolerance": arguments.tolerance,
@@ -160,6 +197,16 @@ def _amounts(network: jc.CredalNetwork, texts: Iterable[str], option: str) -> fl
         default = amounts.pop("")
         return {name: default for name in network.variables if not network.variable(name).decision} | amounts
     return amounts
+
+
+def _limit(text: str) -> Decimal:
+    """Not a float, which would round it."""
+    try:
+        if (limit := Decimal(text)).is_finite() and 0 <= limit <= 1:
+            return limit
+    except InvalidOperation:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a probability from 0 to 1, such as 0.05, not {text!r}")
 
 
 def _byte_count(text: str) -> float:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import json
-import math
-from typing import Any
 
 import jaxcredal as jc
 
+from ...analysis.text import printable
 from .. import options
 from ..loading import add_network_argument
 from ..main import INTERRUPTED
+from ..outputs import Outputs, add_output_options, bracket_fields
 
 SUMMARY = "the guaranteed range of a probability"
 
@@ -21,13 +20,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_query_options(parser)
     options.add_model_options(parser)
     options.add_solver_options(parser)
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    output = add_output_options(parser, "the network that attains the max")
+    output.add_argument("--min-witness", metavar="FILE", help="save the network that attains the min")
 
 
 def run(arguments: argparse.Namespace) -> int:
     event, given = options.event_of(arguments), options.evidence_of(arguments)
     options.solver_of(arguments)
-    network = options.uncertain_network(arguments)
+    outputs, network = Outputs(arguments), options.uncertain_network(arguments)
     brackets: list[jc.Bracket] = []
     seconds, interrupted = arguments.seconds / 2, False
     for optimum in (jc.min_probability, jc.max_probability):
@@ -37,19 +37,24 @@ def run(arguments: argparse.Namespace) -> int:
         except jc.Interrupted as interruption:
             brackets.append(interruption.bracket)
             seconds, interrupted = 0, True
-    name = f"P({event}{f' | {given}' if given else ''})"
-    least, most = brackets
-    if arguments.json:
-        print(json.dumps({"query": name, "min": _fields(least), "max": _fields(most), "interrupted": interrupted}))
-    else:
-        print(_text(name, least, most) + ("\nInterrupted: the brackets hold, but may be wide." if interrupted else ""))
+        except KeyboardInterrupt:
+            if not brackets:
+                raise
+            interrupted = True
+    name = printable(f"P({event}{f' | {given}' if given else ''})")
+    # If Ctrl-C came before the first bracket on the max, the min is all that is known of it.
+    least, most = [*brackets, jc.Bracket(brackets[0].lower, 1.0, "max", exact=False)][:2]
+    fields = {"query": name, "min": bracket_fields(least), "max": bracket_fields(most)}
+    outputs.show(fields, _text(name, least, most), interrupted)
+    for key, bracket in zip(("min_witness", "witness"), brackets, strict=False):
+        outputs.save_witness(bracket, key)
+    if outputs.wants("report"):
+        from ...analysis.claims import Quantity
+        from ...analysis.explanations import explained
+
+        limits, quantity = outputs.ranking_limits(0 if interrupted else 0.5), Quantity.of(event, given)
+        outputs.write_report([explained(network, quantity, one, limits) for one in brackets[::-1]], interrupted)
     return INTERRUPTED if interrupted else 0
-
-
-def _fields(bracket: jc.Bracket) -> dict[str, Any]:
-    names = ("lower", "upper", "exact", "guaranteed", "attained", "relaxed", "log_lower", "log_upper")
-    values = {name: getattr(bracket, name) for name in names}
-    return {name: value if math.isfinite(value) else None for name, value in values.items()}
 
 
 def _text(name: str, least: jc.Bracket, most: jc.Bracket) -> str:

@@ -1,0 +1,58 @@
+"""Show which variables and table rows drive the worst case, and how much the bound would gain if each were known."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import asdict
+from typing import Any
+
+import jaxcredal as jc
+
+from .. import options
+from ..loading import add_network_argument
+from ..main import INTERRUPTED
+from ..outputs import Outputs, add_output_options, bracket_fields, claim_fields
+
+SUMMARY = "what drives the worst case, and where more data pays"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_network_argument(parser)
+    options.add_query_options(parser)
+    either = options.add_claim_options(parser, required=False)
+    either.add_argument("--sense", choices=("max", "min"), help="without a claim, which end is worst (default: max)")
+    options.add_model_options(parser)
+    options.add_solver_options(parser)
+    output = add_output_options(parser)
+    output.add_argument("--rows", metavar="N", type=int, default=10, help="how many table rows to rank (default: 10)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ...analysis.claims import Claim, Quantity  # It imports NumPy, which `--help` must not wait for.
+
+    event, given, solver = options.event_of(arguments), options.evidence_of(arguments), options.solver_of(arguments)
+    limits = arguments.at_most, arguments.at_least
+    claim = None if limits == (None, None) else Claim.of(Quantity.of(event, given), *limits)
+    outputs, network = Outputs(arguments), options.uncertain_network(arguments)
+    sense, interrupted = claim.sense if claim else arguments.sense or "max", False
+    try:
+        result = jc.explain(network, event, given, solver, sense=sense, rows=arguments.rows)
+    except jc.AnalysisInterrupted as interruption:
+        result, interrupted = interruption.result, True
+    verdicts = [jc.Certificate(claim, result.bracket, network)] if claim else []
+    fields = {
+        **(claim_fields(verdicts[0]) if claim else {"query": str(result.quantity), "sense": sense}),
+        "bracket": bracket_fields(result.bracket),
+        "nominal": result.nominal,
+        "variables": [_fields(one) for one in result.variables],
+        "rows": [_fields(one) | {"states": network.states(one.variable)} for one in result.rows],
+    }
+    outputs.show(fields, "\n\n".join(map(str, [*verdicts, result])), interrupted)
+    outputs.save_witness(result.bracket)
+    outputs.write_report([*verdicts, result], interrupted)
+    return INTERRUPTED if interrupted else 0
+
+
+def _fields(influence: jc.Influence) -> dict[str, Any]:
+    fields = {name: value for name, value in asdict(influence).items() if value is not None}
+    return fields if influence.row is None else fields | {"row": dict(influence.row)}

@@ -1,0 +1,71 @@
+"""Find the largest epsilon at which a limit on a probability still holds: proved up to here, refuted from there.
+
+The exit code is that of `certify` with no epsilon: 0 if proved, 1 if refuted and 3 if undecided.
+"""
+
+from __future__ import annotations
+
+import argparse
+
+import jaxcredal as jc
+
+from .. import options
+from ..loading import add_network_argument
+from ..main import INTERRUPTED
+from ..outputs import EXIT_CODES, Outputs, add_output_options, bracket_fields, claim_fields
+
+SUMMARY = "the largest epsilon at which a limit holds"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_network_argument(parser)
+    options.add_query_options(parser)
+    options.add_claim_options(parser)
+    group = parser.add_argument_group("the epsilon that is sought")
+    either = group.add_mutually_exclusive_group()
+    for option, meaning in (
+        ("--epsilon", "each table entry may move by it (default)"),
+        ("--contaminate", "each row p may be (1-E) p + E q, for any q"),
+    ):
+        either.add_argument(option, metavar="VAR=E", nargs="?", action="append", help=f"{meaning}; VAR=E fixes one's")
+    group.add_argument("--vary", metavar="VAR", action="append", help="apply it only to VAR (default: to all)")
+    group.add_argument("--digits", metavar="N", type=int, default=4, help="its significant digits (default: 4)")
+    options.add_model_options(parser, amounts=False)
+    options.add_solver_options(parser)
+    add_output_options(parser, "a network that breaks the claim at the smallest refuted epsilon")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    question = options.event_of(arguments), options.evidence_of(arguments), options.solver_of(arguments)
+    fixed = [text for text in arguments.epsilon or arguments.contaminate or () if text is not None]
+    if unnamed := [text for text in fixed if not text.rpartition("=")[0]]:
+        raise jc.QueryError(f"tolerance finds epsilon itself, so leave out {unnamed[0]!r}; VAR=E fixes one variable's")
+    outputs, network = Outputs(arguments), options.base_network(arguments)
+    varied, contaminated, interrupted = arguments.vary, bool(arguments.contaminate), False
+    if fixed:
+        network = options.widened(network, fixed, contaminated, arguments.keep_zeros)
+        held = {text.rpartition("=")[0] for text in fixed}
+        if both := sorted(held.intersection(varied or ())):
+            raise jc.QueryError(f"{both[0]!r} is given both to --vary and with a fixed epsilon")
+        varied = varied or [
+            name for name in network.variables if name not in held and not network.variable(name).decision
+        ]
+    try:
+        result = jc.tolerance(
+            network,
+            *question,
+            at_most=arguments.at_most,
+            at_least=arguments.at_least,
+            kind="contaminate" if contaminated else "perturb",
+            variables=varied,
+            keep_zeros=arguments.keep_zeros,
+            digits=arguments.digits,
+        )
+    except jc.AnalysisInterrupted as interruption:
+        result, interrupted = interruption.result, True
+    probes = [{"epsilon": p.epsilon, "verdict": p.verdict, "bracket": bracket_fields(p.bracket)} for p in result.probes]
+    found = {name: getattr(result, name) for name in ("kind", "proved_up_to", "refuted_from")}
+    outputs.show({**claim_fields(result), **found, "probes": probes}, str(result), interrupted)
+    outputs.save_witness(result)
+    outputs.write_report([result], interrupted)
+    return INTERRUPTED if interrupted else EXIT_CODES[result.verdict]

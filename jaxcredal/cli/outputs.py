@@ -1,0 +1,140 @@
+"""What the commands that solve hand back: text or JSON, witnesses and a report. Paths are checked before solving."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import json
+import math
+import os
+import shlex
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jaxcredal as jc
+
+from . import options
+
+EXIT_CODES = {"proved": 0, "refuted": 1, "undecided": 3}
+
+_FILE_OPTIONS = {"witness": "--witness", "min_witness": "--min-witness", "report": "--report"}
+
+
+def add_output_options(parser: argparse.ArgumentParser, witness: str = "the worst network found") -> Any:
+    """Returns the group, for a command's own outputs."""
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print one JSON object")
+    group.add_argument("--witness", metavar="FILE", help=f"save {witness}, in the format that the suffix names")
+    group.add_argument("--report", metavar="FILE.html", help="write a self-contained page for a reviewer")
+    return group
+
+
+class Outputs:
+    """Made before the solving, so that no work is lost to a bad path, and the hashes are of what was read."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._arguments = arguments
+        self._paths = {key: path for key in _FILE_OPTIONS if (path := getattr(arguments, key, None)) is not None}
+        self._hashes: dict[str, str] = {}
+        inputs = options.input_files(arguments)
+        taken = dict.fromkeys(map(os.path.expanduser, inputs), "an input")
+        for key, path in self._paths.items():
+            _check_output(path, _FILE_OPTIONS[key], taken)
+        if "report" in self._paths:
+            from ..analysis.plots import INSTALL, can_plot
+            from ..analysis.provenance import file_hashes
+
+            self._hashes = file_hashes(inputs)
+            if not can_plot():
+                warnings.warn(f"the report will have no plots; for them, {INSTALL}", jc.CredalWarning, stacklevel=1)
+
+    def show(self, fields: Mapping[str, Any], text: str, interrupted: bool) -> None:
+        """Comes before the files are written: if that fails, the answer is still there."""
+        if self._arguments.json:
+            print(json.dumps(_finite({**fields, "interrupted": interrupted}), allow_nan=False))
+        else:
+            print(text + ("\nInterrupted: what is stated holds, but may be far from final." if interrupted else ""))
+
+    def wants(self, key: str) -> bool:
+        return key in self._paths
+
+    def save_witness(self, found: jc.Bracket | jc.Tolerance, key: str = "witness") -> None:
+        if key in self._paths:
+            if found.witness is None:
+                message = f"{self._paths[key]} was not written: no network that breaks the claim was found"
+                warnings.warn(message, jc.CredalWarning, stacklevel=1)
+            else:
+                found.witness.save(self._paths[key])
+
+    def write_report(
+        self, results: Sequence[jc.Certificate | jc.Tolerance | jc.Explanation], interrupted: bool
+    ) -> None:
+        if "report" in self._paths:
+            jc.write_report(
+                self._paths["report"],
+                results,
+                inputs=self._hashes,
+                command=shlex.join(["jaxcredal", *self._arguments.words]),
+                assumptions=options.assumptions(self._arguments),
+                solver=self.ranking_limits(0 if interrupted else 1),
+            )
+
+    def ranking_limits(self, share: float) -> jc.Solver:
+        """The time and memory for a report's ranking, whatever the method."""
+        seconds = share and share * self._arguments.seconds
+        return jc.BranchAndBound(seconds, memory_limit=self._arguments.memory_limit)
+
+
+def bracket_fields(bracket: jc.Bracket) -> dict[str, Any]:
+    names = ("lower", "upper", "exact", "guaranteed", "attained", "relaxed", "log_lower", "log_upper")
+    return {name: getattr(bracket, name) for name in names}
+
+
+def claim_fields(result: jc.Certificate | jc.Tolerance) -> dict[str, Any]:
+    claim = result.claim
+    stated = {"query": str(claim.quantity), "claim": str(claim), "sense": claim.sense, "limit": float(claim.limit)}
+    return {"verdict": result.verdict, **stated}
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinities and no NaN."""
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _check_output(path: str, option: str, taken: dict[str, str]) -> None:
+    """`taken` says what each path so far is used for, and gains this one."""
+    # These import NumPy, which `--help` must not wait for.
+    from ..formats.files import atomic_write, path_name
+    from ..formats.scanner import naming
+    from ..formats.writing import format_of
+
+    name = path_name(path)
+    if option != "--report":
+        with naming(name):
+            format_of(name, None)
+    if os.path.isdir(name) or name.endswith(os.sep):
+        raise jc.FormatError(f"{name}: cannot write the file: it is a folder")
+    if os.path.exists(name) and not os.path.isfile(name):
+        return  # Opening a pipe to try it would close it for its reader.
+    for other, use in taken.items():
+        both_exist = os.path.exists(name) and os.path.exists(other)
+        if os.path.samefile(name, other) if both_exist else os.path.realpath(name) == os.path.realpath(other):
+            raise jc.FormatError(f"{name}: {option} would overwrite {use}")
+    taken[name] = f"the file of {option}"
+    try:
+        os.lstat(name)  # Finds a name that is too long, which the temporary file's would hide.
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        raise jc.FormatError(f"{name}: cannot write the file: {error.strerror}") from None
+    with contextlib.suppress(_Rehearsal), atomic_write(name):
+        raise _Rehearsal
+
+
+class _Rehearsal(Exception):
+    """Leaves an atomic write before it replaces anything."""
