@@ -56,3 +56,8 @@ from .analysis.verdicts import AnalysisInterrupted as AnalysisInterrupted
 from .analysis.verdicts import Certificate as Certificate
 from .analysis.verdicts import certify as certify
 from .compiler.arithmetic import from_arithmetic_circuit as from_arithmetic_circuit
+from .circuit.sharding import sharded as sharded
+from .solvers.batch.answers import BatchResult as BatchResult
+from .solvers.batch.runs import BatchSummary as BatchSummary
+from .solvers.batch.runs import batch as batch
+from .solvers.batch.runs import batch_to_file as batch_to_file

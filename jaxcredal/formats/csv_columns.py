@@ -79,7 +79,7 @@ def _refuse_repeated_header(name: str, codes: NDArray[Any], as_codes: list[int],
 
 def frame_records(frame: Any, states: States, missing: Collection[str]) -> Records:
     """The records of a pandas or Polars frame, an Arrow table, a structured array or a mapping of columns."""
-    names = _column_names(frame)
+    names = column_names(frame)
     header = list(map(str, names))
     columns = Header(states).only_columns(header, "the data")
     _require_columns("the data", states, columns, header)
@@ -87,11 +87,11 @@ def frame_records(frame: Any, states: States, missing: Collection[str]) -> Recor
     for variable, column in columns.items():
         values = frame[names[column]]
         declared = states[variable]
-        places, distinct = _factorised(values, variable)
+        places, distinct = factorised(values, variable)
         book = Codebook(variable, declared, missing)
         for category in getattr(getattr(values, "cat", None), "categories", ()):
-            book.code(_text(category) or "")  # A category that no record has is still a state.
-        texts = [*map(_text, distinct), None]
+            book.code(value_text(category) or "")  # A category that no record has is still a state.
+        texts = [*map(value_text, distinct), None]
         meanings = np.array([MISSING if text is None else book.code(text) for text in texts], np.int32)
         codes[variable], found[variable] = meanings[places], book.states
         if (meanings == INVALID).any():
@@ -115,7 +115,7 @@ def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def _column_names(frame: Any) -> list[Any]:
+def column_names(frame: Any) -> list[Any]:
     if isinstance(frame, Mapping):
         return list(frame)
     for owner, attribute in ((frame, "column_names"), (frame, "columns"), (getattr(frame, "dtype", None), "names")):
@@ -127,7 +127,7 @@ def _column_names(frame: Any) -> list[Any]:
     )
 
 
-def _factorised(values: Any, variable: str) -> tuple[NDArray[np.intp], list[Any]]:
+def factorised(values: Any, variable: str) -> tuple[NDArray[np.intp], list[Any]]:
     """Each value's place among the distinct ones; -1 may stand for a missing one."""
     try:
         if hasattr(values, "factorize"):
@@ -147,7 +147,7 @@ def _factorised(values: Any, variable: str) -> tuple[NDArray[np.intp], list[Any]
         raise FormatError(f"the column {variable!r} must be a list of single values ({error})") from None
 
 
-def _text(value: Any) -> str | None:
+def value_text(value: Any) -> str | None:
     """A value as a file would spell it. One missing cell turns a frame's whole numbers into floats."""
     if isinstance(value, float | np.floating):
         return None if math.isnan(value) else str(int(value)) if float(value).is_integer() else str(value)

@@ -36,6 +36,7 @@ class Chunk:
     bad: list[BadRow]
     _cells: Cells
     _rows: Indices
+    _bad_rows: Indices
 
     def texts(self, column: int) -> list[str]:
         """Each good record's text in one column of the header: an identifier to pass on, say."""
@@ -43,6 +44,10 @@ class Chunk:
         filled = np.flatnonzero(self._cells.columns == column)
         texts[self._cells.rows[filled]] = [self._cells.text(cell) for cell in filled.tolist()]
         return list(texts[self._rows])
+
+    def bad_texts(self, column: int) -> list[str]:
+        """The same for each bad record; empty where it is too short."""
+        return ["".join(self._cells.record(row)[column : column + 1]) for row in self._bad_rows.tolist()]
 
 
 class CsvReader:
@@ -128,9 +133,10 @@ class CsvReader:
             blank &= invalid
         codes[blank] = MISSING
         lines = first_line + cells.lines[:-1]
-        bad = [BadRow(int(lines[row]), self._cause(cells.record(row))) for row in np.flatnonzero(invalid & ~blank)]
+        bad_rows = np.flatnonzero(invalid & ~blank)
+        bad = [BadRow(int(lines[row]), self._cause(cells.record(row))) for row in bad_rows]
         good = np.flatnonzero(np.where(blank, (cells.widths > 1) | (len(self.header) == 1), ~invalid))
-        return Chunk(codes[good, :-1], lines[good], blank[good], bad, cells, good)
+        return Chunk(codes[good, :-1], lines[good], blank[good], bad, cells, good, bad_rows)
 
     def _fits(self, cells: Cells) -> NDArray[np.bool_]:
         """Which records have as many cells as they should. In any other, a value may stand in the wrong column."""

@@ -1,0 +1,98 @@
+"""Bound many probabilities at once: a row of results for each row of QUERIES, in the same order.
+
+A row is an event. With --target or --event it is evidence. A row that has no answer keeps its place, with the cause in
+the column `error`, and the exit code is then 2.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from typing import Any
+
+import jaxcredal as jc
+
+from .. import options
+from ..loading import add_network_argument
+from ..main import BAD_INPUT
+
+SUMMARY = "guaranteed ranges for every row of a CSV or JSON Lines file"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_network_argument(parser)
+    add = parser.add_argument
+    add("queries", metavar="QUERIES", help="CSV with a column per variable, or JSON Lines; it may be gzipped")
+    add("-o", "--output", metavar="OUT", help="a .csv, .tsv or .jsonl file (default: CSV on standard output)")
+    add(
+        "--target", metavar="VAR", help="the range of each of VAR's states, and whether one is always the most probable"
+    )
+    options.add_query_options(parser)
+    options.add_model_options(parser)
+    options.add_solver_options(parser, method="cub")
+    add = parser.add_argument_group("reading the queries").add_argument
+    add("--missing", metavar="TEXT", action="append", default=[], help="a mark of no value, besides a blank and NA")
+    add("--delimiter", metavar="CHAR", help="between cells (default: found from the header)")
+    add("--encoding", help="of the queries (default: Unicode, or else Windows-1252)")
+    add = parser.add_argument_group("several machines, each running the same command on the same files").add_argument
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--processes", metavar="N", type=int, help="how many processes there are")
+    add("--process-id", metavar="I", type=int, help="this one's number, from 0; process 0 writes the results")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    event = options.event_of(arguments) if arguments.event or arguments.differs else None
+    options.solver_of(arguments)
+    _join_others(arguments)
+    network = options.uncertain_network(arguments)
+    if arguments.output and _same_file(arguments.output, arguments.network):
+        raise jc.FormatError(f"{arguments.output}: the results would replace the network; choose another file")
+    searches = 3 * len(network.states(arguments.target)) - 1 if arguments.target else 2
+    summary = jc.batch_to_file(
+        network,
+        arguments.queries,
+        None if arguments.output == "-" else arguments.output,
+        target=arguments.target,
+        event=event,
+        given=options.evidence_of(arguments),
+        solver=options.solver_of(arguments, arguments.seconds / searches),
+        missing=("", "NA", *arguments.missing),
+        delimiter="\t" if arguments.delimiter == "\\t" else arguments.delimiter,
+        encoding=arguments.encoding,
+    )
+    if not arguments.process_id:
+        print(_report(arguments.queries, summary), file=sys.stderr)
+    return BAD_INPUT if summary.unanswered else 0
+
+
+def _same_file(first: str, second: str) -> bool:
+    return os.path.isfile(first) and os.path.isfile(second) and os.path.samefile(first, second)
+
+
+def _join_others(arguments: argparse.Namespace) -> None:
+    settings: list[Any] = [arguments.coordinator, arguments.processes, arguments.process_id]
+    if settings == [None] * 3:
+        return
+    if None in settings or not 0 <= arguments.process_id < arguments.processes:
+        raise jc.QueryError("give --coordinator, --processes N and --process-id, from 0 to N - 1, together")
+    if not arguments.coordinator.rpartition(":")[2].isdigit() or ":" not in arguments.coordinator:
+        raise jc.QueryError(f"--coordinator takes HOST:PORT, not {arguments.coordinator!r}")
+    import jax
+
+    jax.distributed.initialize(
+        *settings, coordinator_bind_address=arguments.coordinator, cluster_detection_method="deactivate"
+    )
+
+
+def _report(name: str, summary: jc.BatchSummary) -> str:
+    lines = [f"jaxcredal: error: {name}, line {line}: {cause}" for line, cause in summary.first_errors]
+    lines.append(f"Answered {summary.rows - summary.unanswered:,} of {summary.rows:,} rows.")
+    if summary.unanswered:
+        lines[-1] += " The column `error` says why each of the others has no answer."
+    if summary.robust:
+        counts = ", ".join(f"{verdict} {summary.robust.get(verdict, 0):,}" for verdict in ("yes", "no", "unknown"))
+        lines.append(f"The predicted class is the same in every network: {counts}.")
+    if summary.copied:
+        lines.append(f"Not used in the queries, only copied: {', '.join(map(repr, summary.copied))}.")
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Many queries at once, as the lanes of a few circuits."""
