@@ -96,7 +96,7 @@ def _descend(error: GuaranteedError, model: Model, optimizer: Any, steps: int) -
         following, state, bound, is_broken = _step(error, model, optimizer, state, np.asarray(temperature))
         if is_broken:
             if not history:
-                raise ModelError("the model gives NaN for some settings of the features")
+                raise ModelError("before any training, the model gives NaN for some settings of the features")
             warnings.warn(
                 f"training stopped after step {len(history)}, where the model gave NaN; try a lower learning rate",
                 CredalWarning,

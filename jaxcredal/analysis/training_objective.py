@@ -117,6 +117,8 @@ class GuaranteedError(eqx.Module):
             ) from error
         if scores.shape != self._shape:
             raise ModelError(f"the model scores {scores.shape[-1]} classes, but the label has {self._shape[-1]} states")
+        if not isinstance(scores, jax.core.Tracer) and jnp.isnan(scores).any():
+            raise ModelError("the model gives NaN for some settings of the features")
         return scores.astype(float)  # A softmax in half precision is too coarse to count as a distribution.
 
     def _of_scores(self, scores: jax.Array, temperature: ArrayLike) -> Any:

@@ -140,7 +140,9 @@ def _sum(network: CredalNetwork, children: dict[int, _Node]) -> _Node:
                 if name not in first.indicators:
                     raise ModelError(f"its branches hold parameters for different states of {name!r}")
                 known.pop(name, None)
-    for name in sorted(first.indicators & first.parameters):
+    # A decision may differ from branch to branch only because its feature does, so it is tried last.
+    held = first.indicators & first.parameters
+    for name in sorted(held, key=lambda name: (isinstance(network.variable(name).rows, Deterministic), name)):
         by_state = {child.known.get(name): number for number, child in children.items()}
         if len(by_state) == len(children) and by_state.keys() == set(range(len(network.states(name)))):
             break
@@ -207,8 +209,8 @@ def _converted(network: CredalNetwork, nodes: dict[int, _Node], order: tuple[str
     starts = np.cumsum([FIRST_INPUT, *(len(network.states(name)) for name in network.variables)]).tolist()
     first_input = dict(zip(network.variables, starts, strict=False))
     made, ids = Nodes(starts[-1] - FIRST_INPUT, shapes, banks, fold=False), np.full(max(nodes) + 1, ONE, np.int32)
-    # The rounding bound lets a term pass through one node of each step. No term has two nodes with the same
-    # indicators and splits, unless one only passes on the other's value; `depth` tells those apart.
+    # The rounding bound lets a term pass through one node of each step. A term never has two nodes of one depth with
+    # the same indicators: neither is below the other, and no product joins them.
     groups: defaultdict[tuple[Any, ...], list[int]] = defaultdict(list)
     depth: dict[int, int] = {}
     for number, node in nodes.items():
