@@ -28,10 +28,15 @@ class Bracket:
     exact: bool
     """Whether the gap is within the solver's tolerance."""
     relaxed: bool = False
-    """Whether the circuit was loosened to fit the memory limit."""
+    """Whether the guaranteed end was loosened to fit the memory limit, or the time."""
     history: tuple[Moment, ...] = field(default=(), compare=False)
     _witness: Callable[[], CredalNetwork] | None = field(default=None, compare=False)
     _logs: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        # A solver's arithmetic may leave NumPy scalars, which JSON refuses.
+        for name, kind in (("lower", float), ("upper", float), ("exact", bool), ("relaxed", bool)):
+            object.__setattr__(self, name, kind(getattr(self, name)))
 
     @property
     def guaranteed(self) -> float:
