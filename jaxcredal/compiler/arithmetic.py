@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from numbers import Integral
+from operator import and_, or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +88,7 @@ def _checked(network: CredalNetwork, given: list[Any]) -> dict[int, _Node]:
 
 def _children(node: Any, number: int) -> list[int]:
     match node:
-        case ["+" | "*", [_, *_] as children] if all(isinstance(c, Integral) and 0 <= c < number for c in children):
+        case ["+" | "*", [_, *_] as children] if all(_is_position(child, number) for child in children):
             if len(set(children)) < len(children):
                 raise ModelError("it lists a child twice")
             return [int(child) for child in children]
@@ -96,6 +97,10 @@ def _children(node: Any, number: int) -> list[int]:
         case ["indicator", _, _] | ["parameter", _, _, [*_]]:
             return []
     raise ModelError(f"expected {_FORMS}, not {node!r}")
+
+
+def _is_position(child: object, before: int) -> bool:
+    return isinstance(child, Integral) and 0 <= int(child) < before
 
 
 def _leaf(network: CredalNetwork, name: str, state: object, setting: Sequence[object] | None = None) -> _Node:
@@ -167,7 +172,7 @@ def _check_rule(network: CredalNetwork, nodes: dict[int, _Node], name: str) -> N
     occurs: dict[int, Any] = {}  # For each node, the settings of the family that some term of it has.
     for number, node in nodes.items():
         if node.children:
-            occurs[number] = reduce(np.logical_or if node.is_sum else np.logical_and, map(occurs.get, node.children))
+            occurs[number] = reduce(or_ if node.is_sum else and_, [occurs[child] for child in node.children])
         else:
             shape = [size if member in node.indicators else 1 for member, size in sizes.items()]
             occurs[number] = np.zeros(shape, bool)

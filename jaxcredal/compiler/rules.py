@@ -98,13 +98,13 @@ class Conjunction(Rule):
     """1 where every feature is in a state that its mask allows, and 0 elsewhere."""
 
     def __init__(self, masks: Mapping[int, NDArray[np.bool_]]) -> None:
-        self._masks, self.width = masks, 2
+        self.masks, self.width = masks, 2
         self.features = {feature: len(mask) for feature, mask in masks.items()}
 
     def after(self, feature: int) -> Rule:
         rule = Conjunction({})
-        rule._masks, rule.features, rule.width = self._masks, self._without(feature), self.width_after(feature)
-        rule.transition = np.outer([0, 1], self._masks[feature])[-rule.width :]
+        rule.masks, rule.features, rule.width = self.masks, self._without(feature), self.width_after(feature)
+        rule.transition = np.outer([0, 1], self.masks[feature])[-rule.width :]
         return rule
 
     def width_after(self, feature: int) -> int:

@@ -53,7 +53,7 @@ class Task:
     @cached_property
     def parents(self) -> list[frozenset[int]]:
         """For each variable, the parents that can be in more than one state."""
-        return [frozenset(self._open(self.network.graph[name])) for name in self.names]
+        return [frozenset(self.open_axes(self.network.graph[name])) for name in self.names]
 
     @cached_property
     def predecessors(self) -> list[frozenset[int]]:
@@ -61,6 +61,15 @@ class Task:
         if not self.every_event:
             return self.parents
         return [frozenset(self.axis_of[parent] for parent in self.network.graph[name]) for name in self.names]
+
+    @cached_property
+    def heights(self) -> list[int]:
+        """The length of the longest path from each variable to one without children."""
+        heights = [0] * len(self.names)
+        for name in reversed(self.network.topological_order):
+            for parent in self.predecessors[self.axis_of[name]] if name in self.axis_of else ():
+                heights[parent] = max(heights[parent], heights[self.axis_of[name]] + 1)
+        return heights
 
     @cached_property
     def tables(self) -> dict[str, CredalSet]:
@@ -92,7 +101,7 @@ class Task:
         elif self.target is not None:
             masks = {name: mask[self.allowed(name)] for name, mask in self.target.items()}
             if all(mask.any() for mask in masks.values()):
-                rules[self.target_axis] = Conjunction({axis: masks[self.names[axis]] for axis in self._open(masks)})
+                rules[self.target_axis] = Conjunction({axis: masks[self.names[axis]] for axis in self.open_axes(masks)})
             else:
                 rules[self.target_axis] = Tabulated({}, np.array(0), 2)
         return rules
@@ -114,14 +123,15 @@ class Task:
         for place, name in enumerate(variables):
             if name in self.evidence:
                 table = table.take(self.allowed(name), place)
-        axes = self._open(variables)
+        axes = self.open_axes(variables)
         return axes, table.reshape([self.sizes[axis] for axis in axes])
 
     def _tabulated(self, table: Classes) -> Tabulated:
         axes, labels = self.restricted(table.labels, table.variables)
         return Tabulated({axis: self.sizes[axis] for axis in axes}, labels, table.classes)
 
-    def _open(self, names: Iterable[str]) -> list[int]:
+    def open_axes(self, names: Iterable[str]) -> list[int]:
+        """The axes of those that can be in more than one state."""
         return [axis for axis in map(self.axis_of.get, names) if axis is not None and self.sizes[axis] > 1]
 
     def _is_folded(self, rows: CredalSet) -> bool:

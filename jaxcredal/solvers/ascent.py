@@ -20,6 +20,7 @@ from .base import Solver, check_count, frozen_order
 from .blocks import Block, Weights
 from .bracket import Bracket
 from .climbing import climb, scattered
+from .dense.narrowing import answered_on_tables
 from .query import Query
 from .relaxation import Relaxation
 from .search import Search
@@ -53,6 +54,8 @@ class Ascent(Solver):
 
     def _solve(self, query: Query) -> Bracket:
         search = Search(query, self._memory, wide=True)
+        if answered_on_tables(search, self.order, self.steps):
+            return search.bracket()
         relaxation, root = search.start(self.order)
         if not search.is_settled and relaxation.blocks:
             first = search.projected(relaxation, root)

@@ -14,6 +14,7 @@ from .bounding import Bounds
 from .bracket import Bracket
 from .budget import Budget
 from .climbing import climb, scattered
+from .dense.narrowing import answered_on_tables
 from .hulls import maximise_by_hulls
 from .progress import shown
 from .query import Query
@@ -24,6 +25,7 @@ from .tree import Tree
 
 _FIRST_PASSES = 8
 _ORDERS = 60
+_STEPS_ON_TABLES = 200
 _DENSE_TARGET = 2**12
 _CANDIDATES_PER_NODE = 20  # Of the hull method's work, in about the time that one node takes.
 # Shares of the budget by which each stage gives way to the next.
@@ -68,7 +70,8 @@ class BranchAndBound(Solver):
         with shown(query.sense, self.progress) as report:
             search = Search(query, self._memory, wide=True, budget=budget, tolerance=self.tolerance, report=report)
             try:
-                self._narrow(search, *search.start(self.order, int(self.seed)))
+                if not answered_on_tables(search, self.order, _STEPS_ON_TABLES, int(self.seed)):
+                    self._narrow(search, *search.start(self.order, int(self.seed)))
             except KeyboardInterrupt:
                 if not search.is_started:
                     raise

@@ -13,6 +13,7 @@ from ..sets.base import Floats
 from .base import Solver, check_count, frozen_order
 from .blocks import Block, Weights
 from .bracket import Bracket
+from .dense.narrowing import answered_on_tables
 from .query import Query
 from .relaxation import Relaxation
 from .search import Search
@@ -36,6 +37,8 @@ class CLB(Solver):
 
     def _solve(self, query: Query) -> Bracket:
         search = Search(query, self._memory)
+        if answered_on_tables(search, self.order, self.steps):
+            return search.bracket()
         relaxation, root = search.start(self.order)
         if search.is_settled:
             return search.bracket()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .base import Solver, frozen_order
 from .bracket import Bracket
+from .dense.narrowing import answered_on_tables
 from .query import Query
 from .search import Search
 
@@ -24,5 +25,6 @@ class CUB(Solver):
 
     def _solve(self, query: Query) -> Bracket:
         search = Search(query, self._memory)
-        search.start(self.order)
+        if not answered_on_tables(search, self.order):
+            search.start(self.order)
         return search.bracket()

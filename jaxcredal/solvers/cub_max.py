@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from .base import Solver, check_count, frozen_order
 from .bracket import Bracket
+from .dense.narrowing import answered_on_tables
 from .query import Query
 from .reordering import reorder
 from .search import Search
@@ -31,5 +32,7 @@ class CUBMax(Solver):
 
     def _solve(self, query: Query) -> Bracket:
         search = Search(query, self._memory)
+        if answered_on_tables(search, self.order):
+            return search.bracket()
         reorder(search, *search.start(self.order), self.orders - 1, random.Random(int(self.seed)))
         return search.bracket()

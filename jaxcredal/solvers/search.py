@@ -7,23 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from ..circuit.program import ROOT, ZERO
-from ..compiler.building import build
 from ..compiler.orders import chosen_plan, small_plan
 from ..compiler.plan import Plan
 from ..compiler.task import left_out
 from ..model.network import CredalNetwork
-from ..sets import Deterministic, Interval, Mixture
+from ..sets import Interval, Mixture
 from ..sets.base import Floats
 from .blocks import Weights
 from .bounding import Bounds, bounds, projection
 from .bracket import Bracket, Moment
 from .budget import Budget
+from .dense.evidence import is_ruled_out
 from .query import Query, impossible_evidence
 from .relaxation import Evaluation, Relaxation
-from .witness import attained, resting_table, tables_of, weights_of, witness_network
+from .witness import Reached, attained, resting_table, tables_of, weights_of, witness_network
 
 DEFAULT_TOLERANCE = 1e-9
+
+_PLANNING_ENDS = 0.15  # A share of the budget.
+_UNDERFLOW_NEAR = 1e-200
 
 Candidate = tuple[Relaxation, Weights]
 
@@ -50,11 +52,23 @@ class Search:
         self._resting: dict[str, Floats] = {}
         self._history: list[Moment] = []
         self._log_upper = math.inf
+        self._plan: Plan | None = None
+        self._reached: Reached | None = None
+        self.is_relaxed = False
+        """Whether every bound so far comes from mini-buckets, or from the limits of the entries alone."""
+
+    def first_plan(self, order: Iterable[str] | None = None, seed: int = 0) -> Plan:
+        """Chosen once. Evidence that is independent of the target has no effect on the answer, but must be possible."""
+        if self._plan is None:
+            query, budget = self.query, self.budget
+            if query.target is not None and query.evidence and is_ruled_out(left_out(query.task), self.memory_limit):
+                raise impossible_evidence()
+            self._plan = chosen_plan(query.task, order, seed=seed, is_late=lambda: budget.used >= _PLANNING_ENDS)
+        return self._plan
 
     def start(self, order: Iterable[str] | None = None, seed: int = 0) -> tuple[Relaxation, Bounds]:
         """The first circuit, with its bound and the witness that it projects to."""
-        _check_left_out_evidence(self.query, self.memory_limit)
-        relaxation = self.relax(chosen_plan(self.query.task, order, seed=seed))
+        relaxation = self.relax(self.first_plan(order, seed))
         self._resting = {name: resting_table(self.query, name) for name in relaxation.compiled.places}
         resting = self.resting(relaxation)
         if self.query.is_ratio:
@@ -87,8 +101,9 @@ class Search:
     def projected(self, relaxation: Relaxation, root: Bounds) -> Weights:
         return projection(relaxation, relaxation.parameters, root.relaxed.slopes, self.resting(relaxation))
 
-    def prove(self, upper: float) -> None:
-        """`upper` bounds every network of the set."""
+    def prove(self, upper: float, log: float = math.inf) -> None:
+        """`upper` bounds every network of the set, and `log` the logarithm of its probability times the sign."""
+        self._log_upper = min(self._log_upper, log)
         if upper < self.upper:
             self.upper = upper
             self._record()
@@ -101,8 +116,14 @@ class Search:
         best = (relaxation, [array[..., lane : lane + 1].copy() for array in weights])
         self._candidates = [*self._candidates[:1], best]
         self._merit, self.value = float(found.merit[lane]), float(found.value[lane])
+        self.value = max(self.value, self._reached.value) if self._reached else self.value
         self._record()
         return True
+
+    def reach(self, found: Reached) -> None:
+        """Keep a network that was found without a circuit, and is no worse than the last such one."""
+        self._reached, self.value = found, max(self.value, found.value)
+        self._record()
 
     def offer_tables(self, relaxation: Relaxation, tables: Mapping[str, Floats]) -> None:
         """Offer a network that was found by other means. `tables` must hold members of the sets."""
@@ -131,26 +152,29 @@ class Search:
 
     @property
     def is_started(self) -> bool:
-        return bool(self._candidates)
+        return bool(self._candidates or self._reached)
 
     def bracket(self) -> Bracket:
         query = self.query
-        relaxation, found = next(
-            (relaxation, found)
-            for relaxation, weights in reversed(self._candidates)
-            if (found := attained(relaxation, weights)) is not None
-        )
+        found = max(filter(None, (self._reached_in_circuit(), self._reached)), key=lambda each: each.value)
         reached = min(found.value, self.upper)
         lower, upper = sorted((_scaled(reached, query.unit, -math.inf), _scaled(self.upper, query.unit, math.inf)))
-        logs: Any = None if found.log is None else tuple(sorted((found.log, query.sign * self._log_upper)))
-        tables = tables_of(relaxation, found.weights)
+        logs: Any = None
+        if found.log is not None and (found is not self._reached or lower < _UNDERFLOW_NEAR):
+            logs = tuple(sorted((found.log, min(query.sign * self._log_upper, 0))))
 
         def witness() -> CredalNetwork:
-            return witness_network(query, tables)
+            return witness_network(query, found.tables)
 
-        exact = self.upper - reached <= max(self.tolerance, 64 * relaxation.margin.relative)
+        exact = self.upper - reached <= max(self.tolerance, 64 * found.rounding)
         history = (*self._history, Moment(self.budget.elapsed, lower, upper))
-        return Bracket(lower, upper, query.sense, exact, history=history, _witness=witness, _logs=logs)
+        return Bracket(lower, upper, query.sense, exact, self.is_relaxed, history, _witness=witness, _logs=logs)
+
+    def _reached_in_circuit(self) -> Reached | None:
+        for relaxation, weights in reversed(self._candidates):
+            if (found := attained(relaxation, weights)) is not None:
+                return Reached(found.value, found.log, tables_of(relaxation, found.weights), relaxation.margin.relative)
+        return None
 
     def _record(self) -> None:
         reached = min(max(self.value, self.query.limits[0]), self.upper)
@@ -169,13 +193,3 @@ def _scaled(value: float, unit: float, towards: float) -> float:
     """`value * unit`, which is exact unless it underflows."""
     product = value * unit
     return (product if product / unit == value else math.nextafter(product, towards * unit)) + 0.0
-
-
-def _check_left_out_evidence(query: Query, memory_limit: float) -> None:
-    """Evidence that is independent of the target has no effect on the answer, but it must be possible."""
-    if query.target is not None and query.evidence:
-        task = left_out(query.task)
-        sets = (query.network.variable(name).rows for name in task.names)
-        has_zeros = any(isinstance(rows, Deterministic) or not rows.centre().all() for rows in sets)
-        if has_zeros and build(small_plan(task), memory_limit).program.code[ROOT] == ZERO:
-            raise impossible_evidence()

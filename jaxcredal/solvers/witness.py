@@ -1,15 +1,15 @@
 """From a point that a search found to a precise network of the set, and a value that it is sure to reach."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..circuit.layout import Place, blended
 from ..model.network import CredalNetwork
-from ..sets import CredalSet, Deterministic, Mixture, Point
+from ..sets import CredalSet, Deterministic, Interval, Mixture, Point
 from ..sets.base import Floats
-from .blocks import Weights
+from .blocks import Weights, within_limits
 from .bounding import lower_ratio
 from .query import Query
 from .relaxation import Relaxation
@@ -23,16 +23,52 @@ class Attained(NamedTuple):
     weights: Weights
 
 
+class Reached(NamedTuple):
+    """A network of the set, as tables, with a value that its objective is sure to reach."""
+
+    value: float
+    log: float | None
+    tables: Mapping[str, Floats]
+    """Rows that are missing or NaN rest."""
+    rounding: float
+
+
 def resting_table(query: Query, name: str) -> Floats:
-    """What a witness keeps wherever the objective does not care: the nominal rows, unless they could rule out evidence."""
+    """What a witness keeps where the objective does not care: the nominal rows, unless they could rule out evidence."""
     variable = query.network.variable(name)
     centre: Floats = variable.rows.centre()
     nominal = variable.nominal
-    if nominal is None or not variable.rows.contains(nominal, 1e-13):
+    if nominal is None or not _holds(variable.rows, nominal):
         return centre
     if query.target is None or not query.evidence:
         return nominal
     return np.where(((nominal > 0) == (centre > 0)).all(-1, keepdims=True), nominal, centre)
+
+
+def resting_member(query: Query, name: str) -> Floats:
+    """The resting table, made a true member. A mixture rests at its centre: a table does not give its parts."""
+    rows = query.network.variable(name).rows
+    return _member(rows, lambda part: resting_table(query, name) if part is rows else part.centre())
+
+
+def best_member(rows: CredalSet, values: Floats) -> Floats:
+    """For each row, a true member with the greatest expectation of `values`."""
+    return _member(rows, lambda part: part.maximise(values))
+
+
+def _member(rows: CredalSet, choose: Callable[[CredalSet], Floats]) -> Floats:
+    if isinstance(rows, Mixture):
+        return np.sum([rows.weights[..., i, None] * _member(part, choose) for i, part in enumerate(rows.parts)], 0)
+    if not isinstance(rows, Interval):
+        return choose(rows)
+    table, lower, upper = (array.reshape(-1, rows.shape[-1]) for array in (choose(rows), rows.lower, rows.upper))
+    return within_limits(table, Interval(lower, upper)).reshape(rows.shape)
+
+
+def _holds(rows: CredalSet, table: Floats) -> bool:
+    if isinstance(rows, Interval):  # Much quicker than a projection.
+        return bool((np.maximum(rows.lower - table, table - rows.upper) <= 1e-13).all())
+    return rows.contains(table, 1e-13)
 
 
 def weights_of(relaxation: Relaxation, tables: Mapping[str, Floats]) -> Weights:

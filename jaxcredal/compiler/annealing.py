@@ -1,0 +1,117 @@
+"""Improving an order by simulated annealing on its elimination tree. Sets of variables are bit masks.
+
+A move swaps a variable with its parent in the tree. That changes the scopes of those two alone, so it takes
+microseconds, however large the network.
+"""
+
+import math
+import random
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+
+_HOTTEST, _COLDEST = 2.0, 0.05  # In units of the logarithm of the cost of the two variables.
+_NO_PARENT = -1
+
+
+def bits(variables: Iterable[int]) -> int:
+    return sum(1 << variable for variable in set(variables))
+
+
+def neighbours_in(cliques: Iterable[Iterable[int]], count: int) -> list[int]:
+    """For each variable, the others that share a clique with it."""
+    found = [0] * count
+    for clique in map(list, cliques):
+        members = bits(clique)
+        for variable in clique:
+            found[variable] |= members ^ 1 << variable
+    return found
+
+
+class EliminationTree:
+    """A variable's cost is the size of its bucket. It stays ahead of those in its entry of `later`, if any."""
+
+    def __init__(
+        self, sizes: Sequence[int], neighbours: Sequence[int], order: Sequence[int], later: Sequence[int] = ()
+    ) -> None:
+        self._neighbours, self._later = neighbours, later or [0] * len(sizes)
+        self._logs = [math.log(size) for size in sizes]
+        by_size = defaultdict(list)
+        for variable, log in enumerate(self._logs):
+            by_size[log].append(variable)
+        self._classes = [(log, bits(members)) for log, members in by_size.items()]
+        self._scopes, self._parents = [0] * len(sizes), [_NO_PARENT] * len(sizes)
+        self._children: list[list[int]] = [[] for _ in sizes]
+        gone, roots = 0, []
+        for variable in order:
+            gone |= 1 << variable
+            self._children[variable] = [root for root in roots if self._scopes[root] >> variable & 1]
+            scope = neighbours[variable]
+            for child in self._children[variable]:
+                scope |= self._scopes[child]
+                self._parents[child] = variable
+            self._scopes[variable] = scope & ~gone
+            roots = [root for root in (*roots, variable) if self._parents[root] == _NO_PARENT and self._scopes[root]]
+        self._widths = [self._log_size(scope) for scope in self._scopes]
+
+    @property
+    def log_cost(self) -> float:
+        costs = [width + log for width, log in zip(self._widths, self._logs, strict=True)]
+        most = max(costs, default=0)
+        return most + math.log(sum(math.exp(cost - most) for cost in costs) or 1)
+
+    def order(self) -> list[int]:
+        """Each subtree is finished before the next is begun, so that few factors wait."""
+        found, pending = [], [variable for variable, parent in enumerate(self._parents) if parent == _NO_PARENT]
+        while pending:
+            found.append(pending.pop())
+            pending += self._children[found[-1]]
+        return found[::-1]
+
+    def annealed(self, moves: int, rng: random.Random, is_late: Callable[[], bool] = bool) -> list[int]:
+        """The cheapest order that was seen in about that many moves."""
+        best, least = self.order(), self.log_cost
+        sweeps = moves // (len(best) + 1)
+        for sweep in range(sweeps):
+            if is_late():
+                break
+            self._sweep(_HOTTEST * (_COLDEST / _HOTTEST) ** (sweep / sweeps), rng.random)
+            if sweep % 4 == 3 and (cost := self.log_cost) < least:
+                best, least = self.order(), cost
+        return best
+
+    def _log_size(self, scope: int) -> float:
+        total = 0.0
+        for log, members in self._classes:
+            total += log * (scope & members).bit_count()
+        return total
+
+    def _sweep(self, temperature: float, uniform: Callable[[], float]) -> None:
+        scopes, parents, children, widths, logs = self._scopes, self._parents, self._children, self._widths, self._logs
+        for low in range(len(scopes)):
+            high = parents[low]
+            if high == _NO_PARENT or self._later[low] >> high & 1:
+                continue
+            bit = 1 << high
+            taken = [child for child in children[low] if scopes[child] & bit]
+            below = taken + [child for child in children[high] if child != low]
+            scope = self._neighbours[high] & (scopes[high] | 1 << low)
+            for child in below:
+                scope |= scopes[child]
+            scope &= ~bit
+            width = self._log_size(scope)
+            before = _log_sum(widths[low] + logs[low], widths[high] + logs[high])
+            rise = _log_sum(width + logs[high], widths[high] + logs[low]) - before
+            if rise > 0 and uniform() >= math.exp(-rise / temperature):
+                continue
+            top = parents[high]
+            if top != _NO_PARENT:
+                children[top][children[top].index(high)] = low
+            for child in taken:
+                parents[child] = high
+            children[low] = [child for child in children[low] if parents[child] == low] + [high]
+            children[high], parents[low], parents[high] = below, top, low
+            scopes[low], widths[low], scopes[high], widths[high] = scopes[high], widths[high], scope, width
+
+
+def _log_sum(first: float, second: float) -> float:
+    return max(first, second) + math.log1p(math.exp(-abs(first - second)))

@@ -1,0 +1,1 @@
+"""Brackets for queries whose circuits are too large, by elimination on dense tables (docs/large-networks.md)."""

@@ -1,0 +1,101 @@
+"""A task as a product of tables, one network at a time."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from ...compiler.rules import Conjunction, Tabulated
+from ...compiler.task import Task
+from ...sets.base import UNIT_ROUNDOFF, Floats, row_rounding
+from .contraction import Contraction
+from .factors import Factor, Scaled, tidied
+
+Tables = Mapping[str, Floats]
+
+_LEAST_MEMORY = 2**22  # Cutting tables smaller than this saves nothing worth the time.
+
+
+class Precise:
+    """Sums of `weight * P(world)` over the worlds that agree with the evidence. The weight is not negative.
+
+    It is 1 without a target, the indicator of a conjunction, or else `weights[class]`.
+    """
+
+    def __init__(self, task: Task, weights: Floats | None, memory: float, is_late: Callable[[], bool] = bool) -> None:
+        self.task = task
+        self._sizes = dict(enumerate(task.sizes))
+        self._weights = self._weight_factors(weights)
+        self._fixed = [Factor((), np.ones(()))] * 2
+        self._memory = max(memory, _LEAST_MEMORY)
+        self._is_whole = all(
+            self._add_decision(axis) for axis, name in enumerate(task.names) if name not in task.tables
+        )
+        families = [tuple(task.open_axes(self._family(name))) for name in task.tables]
+        scopes = [*families, *(factor.scope for factor in (*self._fixed, *self._weights))]
+        self._contraction = Contraction(scopes, self._sizes, self._memory, is_late)
+        self.work = self._contraction.work if self._is_whole else math.inf
+        stored = sum(2 * row_rounding(rows.shape[-1]) for rows in task.tables.values())
+        self.relative = self._contraction.relative + stored + 8 * UNIT_ROUNDOFF
+
+    def total(self, tables: Tables, towards: int, weighted: bool = True) -> Scaled:
+        """Rounded up, or down if `towards` is -1. The rows of `tables` need not sum to 1."""
+        return self._widened(self._contraction.value(self._factors(tables, towards, weighted), towards), towards)
+
+    def with_gradient(self, tables: Tables, towards: int, weighted: bool = True) -> tuple[Scaled, dict[str, Floats]]:
+        """The total, and the derivative of its logarithm by each table; or, if it is zero, a multiple of its own."""
+        factors = self._factors(tables, towards, weighted)
+        total, slopes = self._contraction.with_gradient(factors, towards)
+        gradients = {}
+        for name, slope in zip(self.task.tables, slopes, strict=False):
+            shift = np.clip(slope.exponent - total.exponent, -500, 500)
+            values = np.ldexp(slope.values / total.mantissa, shift) if total.mantissa else slope.values
+            allowed = [self.task.allowed(member) for member in self._family(name)]
+            gradients[name] = np.zeros(tables[name].shape)
+            gradients[name][np.ix_(*allowed)] = np.reshape(values, list(map(len, allowed)))
+        return self._widened(total, towards), gradients
+
+    def _widened(self, total: Scaled, towards: int) -> Scaled:
+        return Scaled(total.mantissa * (1 - self.relative) ** -towards, total.exponent)
+
+    def _family(self, name: str) -> tuple[str, ...]:
+        return (*self.task.network.graph[name], name)
+
+    def _factors(self, tables: Tables, towards: int, weighted: bool) -> list[Factor]:
+        cut = (self.task.restricted(tables[name], self._family(name)) for name in self.task.tables)
+        weights = [(each.scope, each.values if weighted else np.ones(each.values.shape)) for each in self._weights]
+        own = [tidied(axes, np.array(values), 0, towards) for axes, values in (*cut, *weights)]
+        return [*own[: len(self.task.tables)], *self._fixed, *own[len(self.task.tables) :]]
+
+    def _weight_factors(self, weights: Floats | None) -> list[Factor]:
+        rule = self.task.rules.get(self.task.target_axis)
+        if isinstance(rule, Conjunction):
+            return [Factor((axis,), rule.masks[axis].astype(float)) for axis in rule.features]
+        if isinstance(rule, Tabulated) and weights is not None:
+            return [Factor(tuple(rule.features), np.asarray(weights[rule.labels]))]
+        return []
+
+    def _add_decision(self, variable: int) -> bool:
+        """A table of ones and zeros for each level of its diagram, or for the whole where that is smaller."""
+        whole = self.task.rules[len(self.task.names) + variable]
+        assert isinstance(whole, Tabulated)
+        levels, rule, size = [], whole, self._sizes[variable]
+        for feature in reversed(whole.features):
+            before, rule = rule.width, rule.after(feature)
+            levels.append((feature, rule.transition, before))
+        chained, last = sum(table.size * width for _, table, width in levels), variable
+        if 8 * min(chained, whole.labels.size * size) > self._memory:
+            return False
+        if not levels or chained >= whole.labels.size * size:
+            self._add_ones((*whole.features, variable), whole.labels)
+            return True
+        for feature, table, _ in levels:
+            self._sizes[axis := len(self._sizes)] = len(table)
+            self._add_ones((axis, feature, last), table)
+            last = axis
+        return True
+
+    def _add_ones(self, scope: tuple[int, ...], labels: np.ndarray) -> None:
+        ones = (np.asarray(labels)[..., None] == np.arange(self._sizes[scope[-1]])).astype(float)
+        axes = tuple(axis for axis in scope if self._sizes[axis] > 1)
+        self._fixed.append(Factor(axes, ones.reshape([self._sizes[axis] for axis in axes])))

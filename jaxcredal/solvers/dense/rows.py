@@ -1,0 +1,129 @@
+"""The greatest expectation over each row's set, for a whole table and many functions at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...compiler.task import Task
+from ...sets import CredalSet, Interval, Mixture, Vertices
+from ...sets.base import UNIT_ROUNDOFF, Floats, row_rounding
+from .factors import FLOOR
+
+Arrange = Callable[[Floats], Floats]
+"""Takes an array (rows, columns) to (parents that the function has, other parents, columns)."""
+Best = Callable[[Floats], Floats]
+"""Takes functions, (parents that they have, allowed states, functions), to (those parents, others, functions)."""
+
+_SURELY_OPEN, _LEAST_SHARE = 1e-12, 1e-20
+
+
+class Rows(NamedTuple):
+    """A table's sets, rounded outward, for functions that are zero on the states that the evidence rules out."""
+
+    arranged: Callable[[Arrange], Best]
+    rounding: float
+    """How much its arithmetic can scale a term."""
+
+
+def rows_of(task: Task, name: str, rows: CredalSet) -> Rows:
+    allowed, states = task.allowed(name), rows.shape[-1]
+    rounding = (2 * states + 12) * UNIT_ROUNDOFF + 2 * row_rounding(states)
+
+    def cut(array: Floats) -> Floats:
+        for place, parent in enumerate(task.network.graph[name]):
+            array = array.take(task.allowed(parent), place) if parent in task.evidence else array
+        return array.reshape(-1, array.shape[-1])
+
+    if isinstance(rows, Mixture):
+        # Two tiny weights in a row could underflow, so such rows go as their limits, like any with a tiny entry.
+        if _has_tiny(rows.weights, _LEAST_SHARE):
+            return _box(*map(cut, rows.limits()), allowed, 4 * rounding)
+        parts = [rows_of(task, name, part) for part in rows.parts]
+        rounding = (10 * len(parts) + 32) * UNIT_ROUNDOFF + max(part.rounding for part in parts)
+        return Rows(_blend(cut(rows.weights), parts), rounding)
+    if isinstance(rows, Interval):
+        return _box(cut(rows.lower), cut(rows.upper), allowed, rounding)
+    hull = rows if isinstance(rows, Vertices) else Vertices(rows.centre()[..., None, :])
+    if _has_tiny(hull.points, FLOOR):
+        return _box(*map(cut, hull.limits()), allowed, rounding)
+    return Rows(_corners(hull, cut, allowed), rounding)
+
+
+def _has_tiny(weights: Floats, least: float) -> bool:
+    return bool(((weights > 0) & (weights < least)).any())
+
+
+def _corners(hull: Vertices, cut: Arrange, allowed: np.ndarray) -> Callable[[Arrange], Best]:
+    points = hull.points / hull.points.sum(-1, keepdims=True)
+    tables = [cut(points[..., corner, allowed]) for corner in range(points.shape[-2])]
+
+    def arranged(arrange: Arrange) -> Best:
+        first, *others = map(arrange, tables)
+
+        def best(functions: Floats) -> Floats:
+            found = first @ functions
+            for table in others:
+                np.maximum(found, table @ functions, out=found)
+            return found
+
+        return best
+
+    return arranged
+
+
+def _box(lower: Floats, upper: Floats, allowed: np.ndarray, rounding: float) -> Rows:
+    """Each row gives out its lower limits, and then the mass that is left to the best states that have room for it."""
+    states = lower.shape[-1]
+    widening = row_rounding(states) + (states + 4) * UNIT_ROUNDOFF
+    lower = lower * ((1 - widening) / np.maximum(lower.sum(-1, keepdims=True), 1))
+    upper = upper * ((1 + widening) / np.minimum(upper.sum(-1, keepdims=True), 1))
+    lower[lower < FLOOR] = 0
+    room = np.where(upper > 0, np.maximum(upper - lower, FLOOR), 0)
+    slack, error = 1 - lower.sum(-1, keepdims=True), (2 * states + 4) * UNIT_ROUNDOFF
+    # More mass for gains and less for losses makes up for the rounding of the sums.
+    table = np.concatenate([lower[:, allowed], slack + error, np.maximum(slack - error, 0)], -1)
+    is_cut = len(allowed) < states
+    if slack.min() > _SURELY_OPEN and (room >= slack - 8 * widening).all():
+        return Rows(lambda arrange: _all_to_the_best(arrange(table), is_cut), rounding)
+    room = np.c_[room[:, allowed], np.delete(room, allowed, 1).sum(1)] if is_cut else room
+    return Rows(lambda arrange: _best_first(arrange(table), arrange(room)), rounding)
+
+
+def _all_to_the_best(table: Floats, is_cut: bool) -> Best:
+    """Where every state has room for all the mass that is left, as under contamination, one matrix product does it."""
+
+    def best(functions: Floats) -> Floats:
+        top = functions.max(1, keepdims=True)
+        loss = np.zeros_like(top) if is_cut else np.minimum(top, 0)
+        return table @ np.concatenate([functions, np.maximum(top, 0), loss], 1)
+
+    return best
+
+
+def _best_first(table: Floats, room: Floats) -> Best:
+    lower, most, least = table[..., :-2], table[..., -2:-1], table[..., -1:]
+    by_state = np.ascontiguousarray(room.swapaxes(1, 2))
+    rows = np.arange(len(room))[:, None]
+
+    def best(functions: Floats) -> Floats:
+        found = lower @ functions
+        if functions.shape[1] < room.shape[2]:
+            functions = np.concatenate([functions, np.zeros_like(functions[:, :1])], 1)
+        ranks = np.argsort(functions, 1)
+        ranked, ahead = np.take_along_axis(functions, ranks, 1), np.zeros(found.shape)
+        for place in reversed(range(ranks.shape[1])):
+            scores, own = ranked[:, place, None], by_state[rows, ranks[:, place]].swapaxes(1, 2)
+            found += scores * np.minimum(np.maximum(np.where(scores > 0, most, least) - ahead, 0), own)
+            ahead += own
+        return found
+
+    return best
+
+
+def _blend(shares: Floats, parts: list[Rows]) -> Callable[[Arrange], Best]:
+    def arranged(arrange: Arrange) -> Best:
+        weights, bests = arrange(shares), [part.arranged(arrange) for part in parts]
+        return lambda functions: np.sum([weights[..., i, None] * best(functions) for i, best in enumerate(bests)], 0)
+
+    return arranged
