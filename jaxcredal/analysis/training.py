@@ -123,7 +123,8 @@ def _step(
         soft, hard = jax.vmap(lambda each: error._of_scores(scores, each))(temperatures)
         return soft, (hard, jnp.isnan(scores).any())
 
-    gradient, (bound, is_broken) = eqx.filter_grad(loss, has_aux=True)(model)
+    slope: Callable[[Model], Any] = eqx.filter_grad(loss, has_aux=True)
+    gradient, (bound, is_broken) = slope(model)
     updates, state = optimizer.update(gradient, state, eqx.filter(model, eqx.is_inexact_array))
     updated = jax.tree.map(
         lambda old, new: new.astype(old.dtype) if eqx.is_inexact_array(old) else old,
