@@ -138,5 +138,5 @@ def _named(event: Event) -> set[str]:
 
 def _in_words(event: Event) -> str:
     parts = [f"{first} differs from {second}" for first, second in event.differing]
-    parts += [f"{name} is {' or '.join(states) or 'in no state'}" for name, states in event.conditions]
+    parts += [f"{name} = {' or '.join(states) or 'no state'}" for name, states in event.conditions]
     return " and ".join(parts) or "anything happens"

@@ -13,7 +13,6 @@ from .text import counted, estimate
 
 _MOST_DRAWN, _MOST_LISTED, _MOST_NAMES = 40, 100, 12
 _KINDS: dict[type, str] = {Interval: "intervals", Vertices: "vertices", Mixture: "mixture"}
-_LEFT = "text-align:left"
 
 
 def network_html(network: CredalNetwork) -> str:
@@ -40,7 +39,7 @@ def bracket_html(bracket: Bracket) -> str:
     status = "exact" if bracket.exact else f"gap {bracket.gap:.2g}"
     status += ", on a circuit that was relaxed to fit the limits" if bracket.relaxed else ""
     heading = tag("p", tag("b", "Maximum" if bracket.sense == "max" else "Minimum"), f" in [{low}, {high}], {status}")
-    return str(tag("div", heading, table([], [("lower", low, lower), ("upper", high, upper)], style=_LEFT)))
+    return str(tag("div", heading, table([], [("lower", low, lower), ("upper", high, upper)])))
 
 
 def is_credal(variable: Variable) -> bool:
@@ -49,7 +48,7 @@ def is_credal(variable: Variable) -> bool:
 
 def variables_table(network: CredalNetwork, names: Iterable[str]) -> Html:
     heading = ("Variable", "States", "Parents", "Rows", "Sets", "Widest entry")
-    return table(heading, (_described(network.variable(name)) for name in names), style=_LEFT)
+    return table(heading, (_described(network.variable(name)) for name in names))
 
 
 def _described(variable: Variable) -> tuple[str, ...]:

@@ -15,15 +15,13 @@ from ..solvers.optima import solve
 from ..solvers.query import Sense
 from .claims import Expectation, Quantity
 from .influence import Influence, ranking
-from .markup import table, tag
+from .markup import Html, joined, table, tag
 from .text import columns, counted, estimate
 from .verdicts import AnalysisInterrupted, limited, seconds_of
 
 ROWS = 10
 _MOST_VARIABLES_SHOWN, _MOST_STATES_SHOWN = 15, 4
 _SOLVING_SHARE, _SECONDS_WITHOUT_A_LIMIT = 0.5, 30
-
-Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,32 +70,15 @@ class Explanation:
             notes.append("* The time ran out, so this is a first estimate, and probably too large.")
         return notes
 
-    def variable_table(self) -> Table:
-        """A heading and lines of text."""
-        heading = ("Variable", f"If known, the bound {self.change} by", "The witness moves an entry by up to")
-        return heading, [(one.label, _fall(one), estimate(one.moved)) for one in self.variables[:_MOST_VARIABLES_SHOWN]]
-
-    def row_table(self) -> Table:
-        heading = ("Row", f"If known, the bound {self.change} by", "Nominal -> witness")
-        return heading, [(one.label, _fall(one), self._changes(one)) for one in self.rows]
-
-    def _changes(self, row: Influence) -> str:
-        entries = zip(self.network.states(row.variable), row.nominal or (), row.witness or (), strict=True)
-        moved = [entry for entry in entries if not math.isclose(entry[1], entry[2], rel_tol=1e-12)]
-        shown = sorted(moved, key=lambda entry: -round(abs(entry[1] - entry[2]), 12))[:_MOST_STATES_SHOWN]
-        parts = [f"{state}: {_apart(old, new)}" for state, old, new in moved if (state, old, new) in shown]
-        more = [f"and {len(moved) - len(shown)} more"] if len(shown) < len(moved) else []
-        return "; ".join(parts + more) or "not moved"
-
     def __str__(self) -> str:
         parts = [self.summary]
         if self.variables:
-            heading, lines = self.variable_table()
-            parts.append(columns([heading, *lines]))
+            parts.append(columns(_variable_lines(self)))
         if self.rows:
-            # Rows and their changes are both long, so each gets a line.
-            pairs = [line for row, fall, changes in self.row_table()[1] for line in ((fall, row), ("", f"  {changes}"))]
-            parts.append(columns([(f"{self.change.capitalize()} by", "Row (nominal -> witness)"), *pairs]))
+            lines = [(f"{self.change.capitalize()} by", "Row (nominal -> witness)")]
+            for one in self.rows:
+                lines += [(_fall(one), one.label), ("", "  " + "; ".join(_changes(self.network, one, "->")))]
+            parts.append(columns(lines))
         return "\n\n".join([*parts, *self.notes])
 
     def __repr__(self) -> str:
@@ -105,9 +86,7 @@ class Explanation:
         return f"Explanation({self.quantity}, {self.bracket}, driven by {first or 'nothing'})"
 
     def _repr_html_(self) -> str:
-        tables = (
-            table(*both, style="text-align:left") for both in (self.variable_table(), self.row_table()) if both[1]
-        )
+        tables = [html(self) for html, ranked in ((variable_html, self.variables), (row_html, self.rows)) if ranked]
         return str(tag("div", tag("p", self.summary), *tables, *(tag("p", note) for note in self.notes)))
 
 
@@ -158,11 +137,44 @@ def explained(
     return Explanation(quantity, bracket, *found, network)
 
 
+def variable_html(result: Explanation) -> Html:
+    heading, *lines = _variable_lines(result)
+    return table(heading, lines)
+
+
+def row_html(result: Explanation) -> Html:
+    lines = [
+        (one.label, _fall(one), joined(tag("div", change) for change in _changes(result.network, one, "→")))
+        for one in result.rows
+    ]
+    return table(("Row", f"If known, the bound {result.change} by", "Nominal → witness"), lines)
+
+
+def _variable_lines(result: Explanation) -> list[tuple[str, str, str]]:
+    heading = ("Variable", f"If known, the bound {result.change} by", "The witness moves an entry by up to")
+    return [
+        heading,
+        *((one.label, _fall(one), estimate(one.moved)) for one in result.variables[:_MOST_VARIABLES_SHOWN]),
+    ]
+
+
+def _changes(network: CredalNetwork, row: Influence, arrow: str) -> list[str]:
+    """The entries that the witness moves most, in the order of the states."""
+    entries = zip(network.states(row.variable), row.nominal or (), row.witness or (), strict=True)
+    moved = [entry for entry in entries if not math.isclose(entry[1], entry[2], rel_tol=1e-12)]
+    shown = sorted(moved, key=lambda entry: -round(abs(entry[1] - entry[2]), 12))[:_MOST_STATES_SHOWN]
+    parts = [
+        f"{state}: {f' {arrow} '.join(_apart(old, new))}" for state, old, new in moved if (state, old, new) in shown
+    ]
+    more = [f"and {len(moved) - len(shown)} more"] if len(shown) < len(moved) else []
+    return parts + more or ["not moved"]
+
+
 def _fall(influence: Influence) -> str:
     return estimate(influence.fall) + ("" if influence.searched else " *")
 
 
-def _apart(old: float, new: float) -> str:
+def _apart(old: float, new: float) -> tuple[str, str]:
     """With digits enough to tell them apart."""
     digits = next((digits for digits in range(3, 16) if estimate(old, digits - 1) != estimate(new, digits - 1)), 16)
-    return f"{estimate(old, digits)} -> {estimate(new, digits)}"
+    return estimate(old, digits), estimate(new, digits)

@@ -23,7 +23,8 @@ def tag(element: str, /, *content: str, **attributes: object) -> Html:
     return Html(f"<{element}{listed}>{joined(content)}{closing}")
 
 
-def table(heading: Sequence[str], rows: Iterable[Sequence[str]], **cell: str) -> Html:
-    """`cell` holds attributes for every cell. An empty `heading` is left out."""
+def table(heading: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
+    """An empty `heading` is left out."""
+    cell = {"style": "text-align:left"}  # Notebooks would align it to the right.
     head = [tag("thead", tag("tr", *(tag("th", text, **cell) for text in heading)))] if heading else []
     return tag("table", *head, tag("tbody", *(tag("tr", *(tag("td", text, **cell) for text in row)) for row in rows)))

@@ -63,11 +63,15 @@ def plot_history(result: Bracket | Certificate | Explanation, ax: Axes | None = 
     _expect(result, Bracket, Certificate, Explanation)
     ax = _axes(ax, SIZE)
     bracket = result if isinstance(result, Bracket) else result.bracket
-    seconds, lower, upper = np.array(bracket.history or [(0, bracket.lower, bracket.upper)]).T
+    # The first moment comes before any witness, and would squash the rest.
+    moments = bracket.history[len(bracket.history) > 2 :]
+    seconds, lower, upper = np.array(moments or [(0, bracket.lower, bracket.upper)]).T
     _ends(ax, seconds, *((upper, lower) if bracket.sense == "max" else (lower, upper)), steps=True)
     if seconds[-1] > 30 * seconds[0] > 0:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
+    else:
+        ax.set_xlim(0, 1.05 * seconds[-1] or 1)
     ax.set_xlabel("seconds of solving")
     return _finished(ax, result.claim if isinstance(result, Certificate) else None, bracket.sense)
 
@@ -97,7 +101,7 @@ def plot_influence(result: Explanation, ax: Axes | None = None) -> Axes:
 
     drawing, falls = _drawing(result), {one.variable: np.nan_to_num(one.fall) for one in result.variables}
     palette = colors.LinearSegmentedColormap.from_list("influence", ["#fff8ec", "#fdc47d", "#e8642c"])
-    shades = cm.ScalarMappable(colors.Normalize(0, max(falls.values(), default=0) or 1), palette)
+    shades = cm.ScalarMappable(colors.PowerNorm(0.5, 0, max(falls.values(), default=0) or 1), palette)
     for points in drawing.edges:
         arrow = patches.FancyArrowPatch(
             path=path.Path(points), arrowstyle="-|>", mutation_scale=8, color="#7b8490", lw=0.7
@@ -116,7 +120,8 @@ def plot_influence(result: Explanation, ax: Axes | None = None) -> Axes:
     bar = ax.figure.colorbar(shades, cax=legend, orientation="horizontal")
     bar.set_label(f"if it were known exactly, the bound {result.change} by (grey: no effect)", size=9)
     bar.ax.tick_params(labelsize=8)
-    bar.ax.locator_params(nbins=4)
+    ticks = [share * (max(falls.values(), default=0) or 1) for share in (0, 0.1, 0.4, 1)]
+    bar.set_ticks(ticks, labels=[estimate(tick, 2) for tick in ticks])
     if (hidden := len(ancestors(result.network.graph, result.quantity.variables)) - len(drawing.boxes)) > 0:
         ax.set_title(f"Not drawn: {hidden:,} more of its ancestors, with less influence", size=9, color="#555")
     return ax
@@ -145,7 +150,7 @@ def _drawing(result: Explanation) -> Drawing:
 
 
 def _ends(ax: Axes, x: Sequence[float], guaranteed: Any, attained: Any, steps: bool) -> None:
-    style: dict[str, Any] = {"drawstyle": "steps-post" if steps else "default", "markevery": [-1] if steps else None}
+    style: dict[str, Any] = {"drawstyle": "steps-post" if steps else "default", "markevery": [0, -1] if steps else None}
     ax.fill_between(x, guaranteed, attained, step="post" if steps else None, color=_GUARANTEED, alpha=0.1, lw=0)
     ax.plot(x, guaranteed, "o-", color=_GUARANTEED, lw=2.2, ms=4, label="guaranteed", **style)
     ax.plot(x, attained, "o--", color=_ATTAINED, lw=1.4, ms=2.5, label="attained by a witness", **style)
@@ -154,8 +159,8 @@ def _ends(ax: Axes, x: Sequence[float], guaranteed: Any, attained: Any, steps: b
 def _finished(ax: Axes, claim: Claim | None, sense: str) -> Axes:
     if claim is not None:
         ax.axhline(float(claim.limit), color=_LIMIT, lw=1, ls=":", label=f"limit {claim.limit!s}")
-    name = shortened(str(claim.quantity), 34) if claim else "value"
-    ax.set_ylabel(f"{'greatest' if sense == 'max' else 'least'} {name}", size=9, **_VERBATIM)
+        ax.set_title(shortened(str(claim.quantity), 70), loc="left", size=10, **_VERBATIM)
+    ax.set_ylabel("greatest value" if sense == "max" else "least value")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1.01, 1))

@@ -16,7 +16,7 @@ from ..solvers.base import Solver
 from . import plots
 from .claims import Quantity
 from .display import is_credal, variables_table
-from .explanations import Explanation, explained
+from .explanations import Explanation, explained, row_html, variable_html
 from .markup import Html, table, tag
 from .provenance import file_hashes, network_hash, versions
 from .text import counted, estimate
@@ -145,8 +145,8 @@ def _assumptions(results: Sequence[Result], stated: list[str]) -> list[Html]:
     uncertain = sum(is_credal(network.variable(name)) for name in names)
     stated = [*dict.fromkeys(one.meaning for one in results if isinstance(one, Tolerance)), *stated]
     extent = (
-        f"The result depends on {len(names):,} of the {counted(len(network.variables), 'variable')}. Of those, "
-        f"{uncertain:,} may vary within their sets, and {len(names) - uncertain:,} are taken as exactly known."
+        f"The network has {counted(len(network.variables), 'variable')}. Those in the query and their ancestors "
+        f"number {len(names):,}, with {counted(uncertain, 'uncertain table')} among them. The other tables are exact."
     )
     points = [
         ("What may vary.", " ".join([*stated, extent])),
@@ -161,7 +161,7 @@ def _assumptions(results: Sequence[Result], stated: list[str]) -> list[Html]:
     if any(_quantity(one).is_conditional for one in results):
         points.append(("The evidence is possible.", "Networks that give it probability zero are left out."))
     listing = tag("ul", *(tag("li", tag("b", title), " ", text) for title, text in points))
-    summary = tag("summary", f"The {counted(len(names), 'variable')} and their sets")
+    summary = tag("summary", f"The sets of {counted(len(names), 'variable')}")
     opened = {"open": ""} if len(names) <= 12 else {}
     return [tag("h2", "Assumptions"), listing, tag("details", summary, variables_table(network, names), **opened)]
 
@@ -184,9 +184,9 @@ def _evidence(result: Result, explanation: Explanation | None, several: bool) ->
         parts += _figure(plots.plot_ranking, explanation, plots.ranking_size, "The variables, by influence.")
         caption = "The variables in the query (heavy outline) and their ancestors, coloured by influence."
         parts += _figure(plots.plot_influence, explanation, plots.influence_size, caption)
-        parts += [tag("h3", "What the witness changes"), table(*explanation.variable_table())]
+        parts += [tag("h3", "What the witness changes"), variable_html(explanation)]
         if explanation.rows:
-            parts += [tag("p", "The table rows that matter most:"), table(*explanation.row_table())]
+            parts += [tag("p", "The table rows that matter most:"), row_html(explanation)]
         parts += [tag("p", note, class_="note") for note in explanation.notes]
     caption = "The bracket during the search" + (
         ", which stops early once the verdict is known." if isinstance(result, Certificate) else "."

@@ -66,9 +66,10 @@ class Tolerance:
 
     @cached_property
     def curve(self) -> tuple[tuple[float, Bracket], ...]:
-        """Epsilons with their brackets: the probes, and evenly spaced ones that a few more seconds of solving give."""
-        known = {probe.epsilon: probe.bracket for probe in self.probes}
-        end = min(2 * (self.refuted_from or max(known) or 5 * FIRST_EPSILON), 1)
+        """Epsilons with their brackets: the decisive probes, and evenly spaced ones that take a few more seconds."""
+        decisive = (self.probes[0].epsilon, self.proved_up_to, self.refuted_from)
+        known = {probe.epsilon: probe.bracket for probe in self.probes if probe.epsilon in decisive}
+        end = min(2 * (self.refuted_from or self.probes[-1].epsilon or 5 * FIRST_EPSILON), 1)
         budget, solver = Budget(_CURVE_SECONDS), limited(self._solver, _CURVE_SECONDS / len(_CURVE) / 2)
         for epsilon in (end * eighths / 8 for eighths in _CURVE):
             if epsilon and epsilon not in known and not budget.is_spent:
