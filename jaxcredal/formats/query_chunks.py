@@ -54,7 +54,7 @@ class Space:
         names = (self.names[axis] for axis in np.unique(self.owners[~column]))
         return {name: column[self.spans[name]] for name in names}
 
-    def named(self, flags: Flags) -> tuple[str, ...]:
+    def named(self, flags: Flags | np.bool_) -> tuple[str, ...]:
         """The variables whose flag is set."""
         return tuple(self.names[axis] for axis in np.flatnonzero(flags))
 

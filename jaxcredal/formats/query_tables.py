@@ -116,7 +116,8 @@ def frame_chunks(frame: Any, reading: Reading) -> Iterator[QueryChunk]:
     if not columns:
         raise FormatError(f"the data has no column that names a variable; its columns start {header[:5]}")
     reading.warn_of_misspelling("the data", (n for i, n in enumerate(header) if i not in columns.values()), columns)
-    codes, errors = {}, {}
+    codes = {}
+    errors: dict[int, str] = {}
     for name, place in columns.items():
         book = Codebook(name, reading.space.network.states(variables[name]), reading.missing)
         places, distinct = factorised(frame[names[place]], name)

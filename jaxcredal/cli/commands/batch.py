@@ -9,7 +9,6 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from typing import Any
 
 import jaxcredal as jc
 
@@ -71,8 +70,8 @@ def _same_file(first: str, second: str) -> bool:
 
 
 def _join_others(arguments: argparse.Namespace) -> None:
-    settings: list[Any] = [arguments.coordinator, arguments.processes, arguments.process_id]
-    if settings == [None] * 3:
+    settings = (arguments.coordinator, arguments.processes, arguments.process_id)
+    if settings == (None, None, None):
         return
     if None in settings or not 0 <= arguments.process_id < arguments.processes:
         raise jc.QueryError("give --coordinator, --processes N and --process-id, from 0 to N - 1, together")

@@ -17,7 +17,7 @@ from ..query import impossible_evidence
 from .answers import Answers
 from .grouping import Circuits, Rows, distinct, groups, sharing
 from .marginals import Marginals
-from .odds import probability_range
+from .odds import class_ranges, probability_range
 from .prediction import predictions
 from .relevance import possibility, relevance
 from .signed import Lanes, SignedCircuit, signed_task
@@ -86,7 +86,7 @@ class Engine:
         if not self._target:
             certain, ruled_out = event.all(0), ~space.by_variable(event, np.logical_or).all(0)
             plain = possible & (certain | ruled_out)
-            found.lower[plain, 0] = found.upper[plain, 0] = certain[plain]
+            found.lower[plain, 0] = found.upper[plain, 0] = event[:, plain].all(0)
             possible &= ~plain
         for question, rows, inside in self._questions(space, event, np.flatnonzero(possible)):
             evidence = given.take(rows, 1)
@@ -138,7 +138,7 @@ class Engine:
                 )
 
     def _circuit_for(self, space: Space, question: Question, tables: Flags, rows: Rows) -> SignedCircuit | None:
-        names = space.named(tables.take(rows, 1).any(1))
+        names = space.named(np.any(tables.take(rows, 1), axis=1))
         task = partial(signed_task, space.network, question.target, set(names), question.variables)
         return self._signed.get(question.key, names, len(rows), task, partial(SignedCircuit, self._signed.memory_limit))
 
@@ -147,8 +147,7 @@ class Engine:
         if not self._target:
             found.lower[:, 0], found.upper[:, 0] = probability_range(circuit, lanes, inside)
             return found
-        for place, one in enumerate(np.eye(self._classes, dtype=bool)):
-            found.lower[:, place], found.upper[:, place] = probability_range(circuit, lanes, inside | one)
+        found.lower, found.upper = class_ranges(circuit, lanes, self._classes)
         found.predicted, found.verdicts = predictions(circuit, lanes, found.lower, found.upper)
         return found
 

@@ -20,9 +20,23 @@ _PATIENCE, _MOST_PASSES = 32, 64  # After the first, the overshoot grows.
 
 def probability_range(circuit: SignedCircuit, lanes: Lanes, inside: Flags) -> tuple[Floats, Floats]:
     """Guaranteed ends for the probability of the classes that are `inside`, (lanes, classes). Evidence is possible."""
-    count = len(inside)
-    both = lanes.take(np.tile(np.arange(count), 2))
-    odds, against = np.split(_greatest_odds(circuit, both, np.concatenate([inside, ~inside])), 2)
+    return _ends(*_odds_both_ways(circuit, lanes, inside))
+
+
+def class_ranges(circuit: SignedCircuit, lanes: Lanes, classes: int) -> tuple[Floats, Floats]:
+    """Guaranteed ends for each class, (lanes, classes)."""
+    shape = (len(lanes.evidence), classes)
+    marks = np.eye(classes, dtype=bool)[: 1 if classes == 2 else classes]
+    odds = np.stack([_odds_both_ways(circuit, lanes, np.broadcast_to(mark, shape)) for mark in marks], -1)
+    return _ends(*(np.concatenate([odds, odds[::-1]], -1) if classes == 2 else odds))
+
+
+def _odds_both_ways(circuit: SignedCircuit, lanes: Lanes, inside: Flags) -> Floats:
+    both = lanes.take(np.tile(np.arange(len(inside)), 2))
+    return _greatest_odds(circuit, both, np.concatenate([inside, ~inside])).reshape(2, -1)
+
+
+def _ends(odds: Floats, against: Floats) -> tuple[Floats, Floats]:
     widening = 1 + 8 * UNIT_ROUNDOFF
     with np.errstate(divide="ignore"):
         return np.where(against > 0, 1 / (1 + against) / widening, 1), np.minimum(widening / (1 + 1 / odds), 1)

@@ -1,7 +1,5 @@
 """The most probable class of each lane, and whether every network of the set agrees."""
 
-from collections.abc import Callable
-
 import jax
 import numpy as np
 from numpy.typing import NDArray
@@ -14,12 +12,13 @@ from ...sets import Interval
 from ...sets.base import UNIT_ROUNDOFF, Floats, row_rounding
 from ..blocks import Block, Weights
 from .grouping import Rows
-from .signed import Lanes, SignedCircuit
+from .signed import UNDERFLOW_NEAR, Lanes, Networks, SignedCircuit
 
 YES, NO, UNKNOWN = range(3)
 VERDICTS = ("yes", "no", "unknown")
 
 _ROUNDS = 3
+_TINY_EXPONENT = -600
 _TIE = 1e-11  # Logarithms this close are equal but for rounding.
 
 
@@ -33,10 +32,12 @@ def predictions(circuit: SignedCircuit, lanes: Lanes, lower: Floats, upper: Floa
         rows, others = np.nonzero(rivals(predicted, lower, upper))
         # Taking a little off the predicted class makes the proof strict.
         contests = units[others] - units[predicted[rows]] * (1 - 8 * UNIT_ROUNDOFF)
-        is_open = circuit.maxima(lanes.take(rows), contests).mantissa > 0
-        rows, others = rows[is_open], others[is_open]
+        if not len(rows):
+            return predicted, verdicts
+        leads = circuit.maxima(lanes.take(rows), contests)
+        rows, others = rows[leads.mantissa > 0], others[leads.mantissa > 0]
         verdicts[rows] = UNKNOWN
-        witnesses = _Witnesses(circuit)
+        witnesses = _Witnesses(circuit, scaled=bool((leads.exponent[leads.mantissa > 0] < _TINY_EXPONENT).any()))
         while len(rows):  # One rival of each lane at a time: the first that wins settles it.
             now = np.unique(rows, return_index=True)[1]
             won = witnesses.exist(lanes.take(rows[now]), units[others[now]], units[predicted[rows[now]]])
@@ -60,23 +61,23 @@ def first_greatest(logs: Floats) -> Rows:
 def _most_probable(circuit: SignedCircuit, lanes: Lanes, units: Floats) -> Rows:
     """In the nominal network; where that rules out the evidence, at the centre of the sets."""
 
-    def logs(network: Callable[[Lanes, Floats], Numbers], rows: Rows) -> Floats:
-        found = network(lanes.take(np.repeat(rows, len(units))), np.tile(units, (len(rows), 1)))
+    def logs(over: Networks, rows: Rows) -> Floats:
+        found = circuit.maxima(lanes.take(np.repeat(rows, len(units))), np.tile(units, (len(rows), 1)), over)
         with np.errstate(divide="ignore"):
             return (np.log2(found.mantissa) + found.exponent).reshape(len(rows), -1)  # type: ignore[no-any-return]
 
-    scores = logs(circuit.at_nominal, np.arange(len(lanes.evidence)))
+    scores = logs("nominal", np.arange(len(lanes.evidence)))
     if len(ruled_out := np.flatnonzero(scores.max(1) == -np.inf)):
-        scores[ruled_out] = logs(circuit.at_centre, ruled_out)
+        scores[ruled_out] = logs("centre", ruled_out)
     return first_greatest(scores)
 
 
 class _Witnesses:
     """Looks, for each lane, for a network in which a rival class is more probable than the predicted one."""
 
-    def __init__(self, circuit: SignedCircuit) -> None:
+    def __init__(self, circuit: SignedCircuit, scaled: bool) -> None:
         built = circuit.compiled
-        self._circuit, (self._signature, code) = circuit, circuit.program.with_backward(scaled=True)
+        self._circuit, (self._signature, code) = circuit, circuit.program.with_backward(scaled)
         self._lanes = circuit.lanes_for(self._signature)
         with jax.enable_x64(True):
             self._code = jax.device_put(code)
@@ -106,8 +107,10 @@ class _Witnesses:
             # A true member lies between the weights moved down and up, and probabilities grow with every weight.
             gain, gain_slopes = self._pass(self._moved(weights, -1), lanes, -rival)
             loss, loss_slopes = self._pass(self._moved(weights, 1), lanes, predicted)
-            shift = np.where(loss.mantissa > 0, np.clip(loss.exponent - gain.exponent, -500, 500), 0)
-            won |= -gain.mantissa > np.ldexp(loss.mantissa, shift)
+            shift = np.zeros(len(won), np.int32)
+            if self._signature.scaled:
+                shift = np.where(loss.mantissa > 0, np.clip(loss.exponent - gain.exponent, -500, 500), 0)
+            won |= -gain.mantissa > np.ldexp(loss.mantissa, shift) + UNDERFLOW_NEAR
             if won.all():
                 break
             slopes = -gain_slopes - np.ldexp(loss_slopes, shift)

@@ -1,7 +1,7 @@
 """For each of many queries: which tables matter, and whether the evidence is possible. No circuit is needed."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,7 +65,7 @@ class Possibility(NamedTuple):
 def possibility(space: Space, given: Flags) -> Possibility:
     """Tries, parents first, to pick a state of each variable that the evidence and some network both allow."""
     network = space.network
-    impossible = ~space.by_variable(given, np.logical_or).all(0)
+    impossible: Any = ~space.by_variable(given, np.logical_or).all(0)
     stuck = impossible.copy()
     supports = {name: _support(rows) for name, rows in network.sets.items()}
     with_zeros = {name for name, support in supports.items() if support.dtype != bool or not support.all()}
@@ -88,6 +88,6 @@ def possibility(space: Space, given: Flags) -> Possibility:
     return Possibility(~stuck, impossible)
 
 
-def _support(rows: CredalSet) -> NDArray[np.generic]:
+def _support(rows: CredalSet) -> NDArray[Any]:
     """Which entries can be positive; for a rule, whose table may be huge, the one state of each row."""
     return rows.labels() if isinstance(rows, Deterministic) else rows.centre() > 0

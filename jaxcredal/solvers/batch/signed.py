@@ -8,14 +8,12 @@ therefore has the tables that do not matter to it replaced by uniform ones, whic
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import NDArray
 
 from ...circuit import lowering, passes
 from ...circuit.host import padded_inputs
@@ -35,6 +33,15 @@ from ...sets import CredalSet, Deterministic, Interval, Point
 from ...sets.base import Floats
 from .grouping import Rows
 
+UNDERFLOW_NEAR = 1e-250
+"""Far more than underflow can add to a plain pass whose weights are at most 1."""
+
+Networks = Literal["sets", "nominal", "centre"]
+
+_TABLES: dict[Networks, Callable[[Variable], Any]] = {
+    "nominal": lambda variable: variable.rows.centre() if variable.nominal is None else variable.nominal,
+    "centre": lambda variable: variable.rows.centre(),
+}
 _TURNS = 8  # In one call: enough to hide the dispatch.
 _LEAST_PARAMETERS, _SMALL_TABLE = 2**9, 2**8
 _PARAMETER_BYTES = 2**26  # For all lanes together.
@@ -83,6 +90,7 @@ class SignedCircuit:
         self.parameters = self._lowered(self.compiled.banks)
         self.uniform = self._precise(lambda variable: np.full(variable.rows.shape, 1 / len(variable.states)))
         self.owners = self._owners()
+        self._spreads: dict[tuple[Networks, bool], Spread] = {}
 
     def lanes(self, space: Space, given: Flags, tables: Flags) -> Lanes:
         """From arrays with a column per query."""
@@ -102,43 +110,31 @@ class SignedCircuit:
         inputs[:, indicators : self.program.inputs] = np.where(weights > 0, weights / self.kept, weights * self.kept)
         return inputs
 
-    def maxima(self, lanes: Lanes, weights: Floats) -> Numbers:
-        """For each lane, a number that the sum exceeds in no network of the set, up to a positive factor."""
-        return self._run(self._over_sets, lanes, weights)
+    def maxima(self, lanes: Lanes, weights: Floats, over: Networks = "sets") -> Numbers:
+        """For each lane, a number that is positive if the sum is positive in any of the networks, and is near it."""
+        roots = Numbers(*np.frexp(self._run(over, False, lanes, weights).mantissa))
+        # Scaled arithmetic is five times slower, so it is kept for results that underflow could explain.
+        doubtful = np.flatnonzero(abs(np.ldexp(*roots)) <= UNDERFLOW_NEAR * np.maximum(abs(weights).max(1), 1))
+        if len(doubtful):
+            exact = self._run(over, True, lanes.take(doubtful), weights[doubtful])
+            roots.mantissa[doubtful], roots.exponent[doubtful] = exact
+        return roots
 
-    def at_nominal(self, lanes: Lanes, weights: Floats) -> Numbers:
-        return self._run(self._at_nominal, lanes, weights)
-
-    def at_centre(self, lanes: Lanes, weights: Floats) -> Numbers:
-        return self._run(self._at_centre, lanes, weights)
-
-    @cached_property
-    def _over_sets(self) -> Spread:
-        return self._spread(self.parameters)
-
-    @cached_property
-    def _at_nominal(self) -> Spread:
-        return self._spread(self._precise(lambda each: each.rows.centre() if each.nominal is None else each.nominal))
-
-    @cached_property
-    def _at_centre(self) -> Spread:
-        return self._spread(self._precise(lambda variable: variable.rows.centre()))
-
-    def _spread(self, parameters: Floats) -> Spread:
-        signature, code = self.program.forward_only(True, 0)
-        run = Pass(code, parameters, np.float64(1), np.float64(lowering.dust_in(parameters, np.float64)))
-        return Spread(_SignedPass(run, self.uniform, self.owners, signature, self.lanes_for(signature)))
-
-    def _run(self, spread: Spread, lanes: Lanes, weights: Floats) -> Numbers:
+    def _run(self, over: Networks, scaled: bool, lanes: Lanes, weights: Floats) -> Numbers:
+        signature, code = self.program.forward_only(scaled, 0)
+        width = self.lanes_for(signature)
+        if (over, scaled) not in self._spreads:
+            parameters = self.parameters if over == "sets" else self._precise(_TABLES[over])
+            run = Pass(code, parameters, np.float64(1), np.float64(lowering.dust_in(parameters, np.float64)))
+            self._spreads[over, scaled] = Spread(_SignedPass(run, self.uniform, self.owners, signature, width))
         # The last flag tells a query from padding. Every variable has an indicator, so there is room for it.
         flags = np.zeros((len(weights), self.width), bool)
         flags[:, : lanes.matters.shape[1]], flags[:, -1] = lanes.matters, True
-        block = _TURNS * self.lanes_for(self.program.forward_only(True, 0)[0])
-        roots: Numbers = spread((self.inputs(lanes, weights), flags), block)
+        roots: Numbers = self._spreads[over, scaled]((self.inputs(lanes, weights), flags), _TURNS * width)
         return roots
 
     def _precise(self, table_of: Callable[[Variable], Any]) -> Floats:
-        pieces = []
+        pieces: list[Any] = []
         for name, place in self.compiled.places.items():
             rows: CredalSet = Point(table_of(self.task.network.variable(name)))
             pieces.extend(pieces_of(np, name, place, rows))
@@ -149,8 +145,8 @@ class SignedCircuit:
         parameters: Floats = lowering.flattened(np, blocks, self._length, np.float64)
         return parameters
 
-    def _owners(self) -> NDArray[np.int32]:
-        owners = np.zeros(self._length, np.int32)
+    def _owners(self) -> Rows:
+        owners = np.zeros(self._length, np.intp)
         for name, place in self.compiled.places.items():
             for part in place.with_parts():
                 by_row = owners[self.spans[part.bank]].reshape(-1, self.compiled.shapes[part.bank].op.parameters)

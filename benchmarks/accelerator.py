@@ -1,0 +1,73 @@
+"""The kernels on JAX's default device, whatever it is, against the CPU kernel in the same run.
+
+python -m benchmarks.accelerator ../shared [--networks A,B] [--events N]
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import jaxcredal as jc
+
+from .batch import indicators_of, random_events
+
+
+@eqx.filter_jit
+def forward(circuit, x):
+    return circuit.upper(x)
+
+
+@eqx.filter_jit
+def backward(circuit, x):
+    return jax.grad(lambda x: circuit.upper(x).sum())(x)
+
+
+def microseconds(function, circuit, x, device):
+    """Per event, with the arrays already on the device; and the result."""
+    arrays, rest = eqx.partition((circuit, x), eqx.is_array)
+    arguments = eqx.combine(jax.device_put(arrays, device), rest)
+    times = []
+    for _ in range(3):  # The first compiles.
+        started = time.perf_counter()
+        result = function(*arguments).block_until_ready()
+        times.append(time.perf_counter() - started)
+    return min(times) / len(x) * 1e6, np.asarray(result)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("shared", type=Path)
+    parser.add_argument("--networks", default="hepar2,insurance")
+    parser.add_argument("--events", type=int, default=2048)
+    arguments = parser.parse_args()
+    device, cpu = jax.devices()[0], jax.devices("cpu")[0]
+    print(f"Default device: {device.device_kind}. Times are microseconds per event.\n")
+    print("| Network | Kernel | Device | Precision | Forward | With backward | Forward speed against the first |")
+    print("|---|---|---|---|---|---|---|")
+    for name in arguments.networks.split(","):
+        network = jc.load(arguments.shared / "networks" / f"{name}.bif.gz").contaminate(0.01)
+        x = indicators_of(network, random_events(network, arguments.events, np.random.default_rng(0)))
+        first = None
+        for kernel, where, dtype in [
+            ("tape", cpu, "float64"),
+            ("layers", device, "float64"),
+            ("layers", device, "float32"),
+        ]:
+            circuit = jc.compile(network, dtype=dtype, kernel=kernel)
+            with jax.enable_x64(True):
+                there, bounds = microseconds(forward, circuit, x.astype(dtype), where)
+                back = microseconds(backward, circuit, x.astype(dtype), where)[0]
+            first = first or (there, bounds)
+            assert np.allclose(bounds, first[1], rtol=1e-9 if dtype == "float64" else 1e-2, atol=1e-6)
+            assert (bounds >= first[1] * (1 - 1e-9)).all()
+            print(
+                f"| {name} | {kernel} | {where.platform} | {dtype} | {there:.1f} | {back:.1f} | {first[0] / there:.2f}x |"
+            )
+
+
+if __name__ == "__main__":
+    main()

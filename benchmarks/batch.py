@@ -1,0 +1,146 @@
+"""Batches on hepar2: a million events from CSV against the kernel and pandas, and posteriors against single queries.
+
+python -m benchmarks.batch ../shared [--rows N] [--only events|posteriors]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxcredal as jc
+
+CONTAMINATION = 0.01
+PART = 100_000
+# A child's peak memory starts from its parent's, so the command is started by a small process.
+LAUNCHER = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stderr=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+
+
+def timed(function):
+    started = time.perf_counter()
+    result = function()
+    return time.perf_counter() - started, result
+
+
+def random_events(network, rows, rng):
+    """State indices, (rows, variables), of which three in each row are not -1."""
+    sizes = np.array([len(network.states(name)) for name in network.variables])
+    chosen = rng.random((rows, len(sizes))).argpartition(3)[:, :3]
+    codes = np.full((rows, len(sizes)), -1, np.int8)
+    np.put_along_axis(codes, chosen, rng.integers(sizes[chosen]), 1)
+    return codes
+
+
+def frame_of(network, codes):
+    columns = zip(network.variables, codes.T, strict=True)
+    return pd.DataFrame({name: pd.Categorical.from_codes(column, network.states(name)) for name, column in columns})
+
+
+def indicators_of(network, codes):
+    states = (np.arange(len(network.states(name))) for name in network.variables)
+    return np.hstack(
+        [(column[:, None] == own) | (column[:, None] < 0) for column, own in zip(codes.T, states, strict=True)]
+    )
+
+
+def command(path, queries, output):
+    """Seconds, and peak memory in MB."""
+    words = [sys.executable, "-m", "jaxcredal", "batch", path, queries, "-o", output, "--contaminate", CONTAMINATION]
+    seconds, printed = timed(lambda: subprocess.check_output([sys.executable, "-c", LAUNCHER, *map(str, words)]))
+    return seconds, int(printed) / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def events(path, rows, folder):
+    network, rng = jc.load(path).contaminate(CONTAMINATION), np.random.default_rng(0)
+    circuit, kernel = jc.compile(network), 0
+    tiny, queries, longer, output = (folder / name for name in ("tiny.csv", "queries.csv", "longer.csv", "out.csv"))
+    for start in range(0, rows, PART):
+        codes = random_events(network, min(PART, rows - start), rng)
+        frame_of(network, codes).to_csv(queries, index=False, header=not start, mode="a")
+        x = indicators_of(network, codes)
+        circuit.lower(x[:1000]), circuit.upper(x[:1000])
+        kernel += timed(lambda x=x: (circuit.lower(x), circuit.upper(x)))[0]
+    frame_of(network, codes[:300]).to_csv(tiny, index=False)
+    command(path, tiny, output)  # Fills the cache of compiled kernels.
+    start_up, (seconds, memory) = command(path, tiny, output)[0], command(path, queries, output)
+    reading = timed(lambda: pd.read_csv(queries, dtype=str))[0]
+    results = pd.read_csv(output)
+    assert np.allclose(results["upper"][-len(x) :], circuit.upper(x), rtol=0.05)
+    writing = timed(lambda: results.to_csv(output, index=False))[0]
+    allowed = 2 * kernel + start_up + reading + writing
+    print(f"{rows:,} events: {seconds:.1f} s and {memory:.0f} MB, which is {seconds / allowed:.2f} of the allowance:")
+    print(f"  2 x kernel {kernel:.1f} s + start-up {start_up:.1f} s + pandas {reading:.1f} s and {writing:.1f} s")
+    header, body = queries.read_bytes().split(b"\n", 1)
+    with longer.open("wb") as file:
+        file.writelines([header, b"\n", *[body] * 10])
+    more_seconds, more_memory = command(path, longer, output)
+    print(f"Ten times the rows: {more_seconds / seconds:.1f}x the time, {more_memory / memory:.2f}x the memory")
+
+
+def sampled(network, rows, rng):
+    codes = {}
+    for name in network.topological_order:
+        chances = network.table(name)[tuple(codes[parent] for parent in network.parents(name))]
+        codes[name] = (rng.random((rows, 1)) > chances.cumsum(-1)[..., :-1]).sum(1)
+    return np.stack([codes[name] for name in network.variables], 1)
+
+
+def singly(network, event, given):
+    return [optimum(network, event, given, jc.CUB()) for optimum in (jc.min_probability, jc.max_probability)]
+
+
+def posteriors(path, rows, target="PBC", compared=40):
+    nominal, rng = jc.load(path), np.random.default_rng(0)
+    network, (first, *others) = nominal.contaminate(CONTAMINATION), nominal.states(target)
+    circuit = jc.compile(network)
+    print(f"\n{rows:,} sampled rows, target {target}; widths are means over the first {compared}\n")
+    print("| Missing | ms per row | Speed-up | Width | By `CUB` | By separate bounds | yes / no / unknown |")
+    print("|---|---|---|---|---|---|---|")
+    for missing in (0, 0.1, 0.5, 0.9):
+        codes = sampled(nominal, rows, rng)
+        frame = frame_of(network, np.where(rng.random(codes.shape) < missing, -1, codes)).drop(columns=target)
+        jc.batch(network, frame[:1000], target=target)  # Compiles the kernels.
+        seconds, result = timed(lambda frame=frame: jc.batch(network, frame, target=target))
+        singles, widths = [], []
+        for _, row in frame[:compared].iterrows():
+            given = row.dropna().to_dict()
+            took, (least, most) = timed(partial(singly, network, {target: first}, given))
+            x = circuit.encode([given | {target: first}, given | {target: others}])
+            lower, upper = circuit.lower(x), circuit.upper(x)
+            singles.append(took)
+            widths.append(
+                [most.upper - least.lower, upper[0] / (upper[0] + lower[1]) - lower[0] / (lower[0] + upper[1])]
+            )
+        own, (single, crude) = np.mean((result.upper - result.lower)[:compared, 0]), np.mean(widths, 0)
+        counts = " / ".join(f"{Counter(result.robust)[verdict]:,}" for verdict in ("yes", "no", "unknown"))
+        speed = f"{seconds / rows * 1e3:.3f} | {np.median(singles) * rows / seconds:.0f}x"
+        print(f"| {missing:.0%} | {speed} | {own:.4f} | {single:.4f} | {crude:.4f} | {counts} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("shared", type=Path)
+    parser.add_argument("--rows", type=int, default=1_000_000, help="of events; posteriors take a fiftieth")
+    parser.add_argument("--only", choices=["events", "posteriors"])
+    arguments = parser.parse_args()
+    path = arguments.shared / "networks" / "hepar2.bif.gz"
+    print(f"{os.cpu_count()} cores")
+    if arguments.only != "posteriors":
+        with tempfile.TemporaryDirectory() as folder:
+            events(path, arguments.rows, Path(folder))
+    if arguments.only != "events":
+        posteriors(path, arguments.rows // 50)
+
+
+if __name__ == "__main__":
+    main()
