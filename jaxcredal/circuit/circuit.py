@@ -255,6 +255,10 @@ class Circuit(eqx.Module):
         )
         return roots.map(lambda array: array[: len(rows)].reshape(x.shape[:-1]))
 
+    def __hash__(self) -> int:
+        """Arrays have no hash, but `jax.jit(circuit.upper)` needs one."""
+        return id(self)
+
     def __repr__(self) -> str:
         return f"Circuit({len(self._outline.states)} variables, {self.edges:,} edges)"
 

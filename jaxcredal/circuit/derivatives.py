@@ -1,4 +1,7 @@
-"""How a sum node's value depends on its parameters, given its choice. Edges lie along the first axis."""
+"""How a sum node's value depends on its parameters, given its choice.
+
+Edges lie along the first axis. The arrays returned follow one another in the parameters' order; any others are zero.
+"""
 
 from collections.abc import Callable
 
@@ -6,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def hull_derivative(edges: Array, chosen: Array, vertices: int) -> Array:
+def hull_derivatives(edges: Array, chosen: Array, vertices: int) -> list[Array]:
     """Only the chosen vertex matters."""
     places = jnp.arange(vertices, dtype=chosen.dtype).reshape(-1, *(1,) * edges.ndim)
-    return jnp.where(places == chosen, edges, 0).reshape(-1, *edges.shape[1:])
+    return [jnp.where(places == chosen, edges, 0).reshape(-1, *edges.shape[1:])]
 
 
-def box_derivative(edges: Array, left: Array, room: Array, add_up: Callable[[Array], Array]) -> Array:
+def box_derivatives(edges: Array, left: Array, room: Array, add_up: Callable[[Array], Array]) -> list[Array]:
     """`left` is the mass not yet shared out when an edge's turn comes. More room for one edge takes from the last."""
     full = left > room
     last = add_up(jnp.where((left > 0) & ~full, edges, 0))[None]
-    return jnp.concatenate([edges, jnp.where(full, edges - last, 0), last, jnp.zeros_like(last)])
+    return [edges, jnp.where(full, edges - last, 0), last]

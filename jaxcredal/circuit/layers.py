@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .derivatives import box_derivative, hull_derivative
+from .derivatives import box_derivatives, hull_derivatives
 from .numbers import Numbers, Pass, aligned, flow_into, ranking_exponent, restored, scale_of
 from .program import FIRST_EDGE, FIRST_STEP, PARAMETERS, SLOT, STEP_COUNT, STEP_WORDS, Op, Signature
 
@@ -54,12 +54,13 @@ def backward(signature: Signature, run: Pass, values: Numbers, flows: Array, slo
         flows, slopes = state
         first, second = _gathered(values, layer.first), _gathered(values, layer.second)
         edges = first.times(second)
-        weights, derivative = _choose(layer.op, run.parameters[layer.parameters], _scores(edges, layer.sense)[0])
+        weights, derivatives = _choose(layer.op, run.parameters[layer.parameters], _scores(edges, layer.sense)[0])
         flow = flows.at[layer.slots].get(mode="fill", fill_value=0)
         flow = flow_into(edges, _gathered(values, layer.slots), flow)
         flows = flows.at[layer.first].add(flow * weights * second.mantissa)
         flows = flows.at[layer.second].add(flow * weights * first.mantissa)
-        return flows, slopes.at[layer.parameters].add(derivative(flow * edges.mantissa))
+        by_parameter = jnp.concatenate(derivatives(flow * edges.mantissa))
+        return flows, slopes.at[layer.parameters[: len(by_parameter)]].add(by_parameter)
 
     pulled: tuple[Array, Array] = _each_layer(signature, run, pull_back, (flows, slopes), backwards=True)
     return pulled
@@ -74,20 +75,20 @@ def _scores(edges: Numbers, sense: Array) -> tuple[Array, Array | None]:
     return aligned(edges, sense, scale), scale
 
 
-def _choose(op: Op, parameters: Array, scores: Array) -> tuple[Array, Callable[[Array], Array]]:
+def _choose(op: Op, parameters: Array, scores: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
     """The best weights for `scores`, and the map from edges to the derivative by the parameters."""
     if op.kind == "product":
-        return jnp.ones_like(scores), lambda edges: edges[:0]
+        return jnp.ones_like(scores), lambda edges: [edges[:0]]
     if op.kind == "hull":
         points = parameters.reshape(op.vertices, op.arity, *parameters.shape[1:])
         chosen = (points * scores).sum(1).argmax(0)
         weights = jnp.take_along_axis(points, chosen[None, None], 0)[0]
-        return weights, lambda edges: hull_derivative(edges, chosen, op.vertices)
+        return weights, lambda edges: hull_derivatives(edges, chosen, op.vertices)
     lower, room, (most, least) = jnp.split(parameters, [op.arity, 2 * op.arity])
     earlier = jnp.triu(jnp.ones((op.arity, op.arity), bool), 1)[:, :, None, None]
     ahead = jnp.where(earlier, scores[:, None] >= scores, scores[:, None] > scores)
     left = jnp.where(scores > 0, most, least) - jnp.where(ahead, room[:, None], 0).sum(0)
-    return lower + jnp.clip(left, 0, room), lambda edges: box_derivative(edges, left, room, lambda x: x.sum(0))
+    return lower + jnp.clip(left, 0, room), lambda edges: box_derivatives(edges, left, room, lambda x: x.sum(0))
 
 
 def _each_layer(

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from .derivatives import box_derivative, hull_derivative
+from .derivatives import box_derivatives, hull_derivatives
 from .numbers import Numbers, Pass, aligned, flow_into, greater, lesser, ranking_exponent, restored, scale_of, total
 from .program import DUAL_ARITY, FIRST_EDGE, FIRST_STEP, PARAMETERS, SLOT, STEP_COUNT, STEP_WORDS, Op, Signature
 
@@ -71,6 +71,13 @@ def _fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
 
 
 _add_up = partial(_fold, lax.add)
+
+
+def _stored(at: Array, compute: Callable[[], State]) -> State:
+    """`compute()`, in a branch that is always taken, so that XLA cannot fuse it into each of its readers."""
+    traced = jax.jit(compute)
+    stored: State = lax.cond(at > 0, traced, lambda: jax.tree.map(jnp.zeros_like, traced.eval_shape()))
+    return stored
 
 
 def _step(run: Pass, index: Array) -> tuple[Array, Array, Array, Array]:
@@ -142,16 +149,12 @@ def _best(op: Op, run: Pass, at: Array, scores: list[Array], fixed_sense: int) -
     return weighted(0) + reduce(worse, duals)
 
 
-def _box_weights(lower: Array, room: Array, left: Array) -> Array:
-    return lower + greater(jnp.where(left < room, left, room), jnp.zeros_like(left))
-
-
-def _operands(op: Op, run: Pass, values: Numbers, at: Array) -> tuple[Numbers, Numbers]:
+def _edges(op: Op, run: Pass, values: Numbers, at: Array) -> Numbers:
     def gathered(word: int) -> Numbers:
         slots = _rows(run.code, at + word, op.arity).astype(jnp.uint32)
         return values.map(lambda array: array.at[slots].get(mode="promise_in_bounds"))
 
-    return gathered(FIRST_EDGE), gathered(FIRST_EDGE + op.arity)
+    return _stored(at, lambda: gathered(FIRST_EDGE).times(gathered(FIRST_EDGE + op.arity)))
 
 
 def _scores(edges: Numbers, sense: Array) -> tuple[Array, Array | None]:
@@ -160,15 +163,15 @@ def _scores(edges: Numbers, sense: Array) -> tuple[Array, Array | None]:
 
 
 def _large_node(op: Op, run: Pass, values: Numbers, at: Array, sense: Array) -> Numbers:
-    scores, scale = _scores(Numbers.times(*_operands(op, run, values, at)), sense)
+    scores, scale = _scores(_edges(op, run, values, at), sense)
     terms = _choose(op, run, at, scores)[0] * scores
     if scale is not None:
         terms += run.dust * greater(scores, jnp.zeros_like(scores))
     return restored(_add_up(terms), sense, scale)
 
 
-def _choose(op: Op, run: Pass, at: Array, scores: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """The best weights for `scores`, and the map from edges to the derivative by the parameters."""
+def _choose(op: Op, run: Pass, at: Array, scores: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
+    """The best weights for `scores`, and the map from edges to the derivatives by the parameters."""
     start = _row(run.code, at + PARAMETERS)
 
     def block(index: Any) -> Array:
@@ -176,14 +179,14 @@ def _choose(op: Op, run: Pass, at: Array, scores: Array) -> tuple[Array, Callabl
 
     if op.kind == "hull":
 
-        def compare(vertex: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def compare(vertex: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             value = _add_up(block(vertex) * scores)
-            wins = value > state[0]
-            return greater(value, state[0]), jnp.where(wins, vertex, state[1]), jnp.where(wins, block(vertex), state[2])
+            return greater(value, state[0]), jnp.where(value > state[0], vertex.astype(value.dtype), state[1])
 
-        first = (_add_up(block(0) * scores), jnp.zeros(scores.shape[1:], jnp.int32), block(0))
-        _, chosen, weights = _repeat(1, op.vertices, compare, first)
-        return weights, lambda edges: hull_derivative(edges, chosen, op.vertices)
+        first = (_add_up(block(0) * scores), jnp.zeros_like(scores[0]))
+        chosen = _stored(at, lambda: _repeat(1, op.vertices, compare, first)[1])
+        weights = _repeat(1, op.vertices, lambda v, so_far: jnp.where(chosen == v, block(v), so_far), block(0))
+        return weights, lambda edges: hull_derivatives(edges, chosen, op.vertices)
 
     room, places = block(1), jnp.arange(op.arity, dtype=jnp.int32)[:, None]
 
@@ -193,8 +196,9 @@ def _choose(op: Op, run: Pass, at: Array, scores: Array) -> tuple[Array, Callabl
         return left - jnp.where(ahead, _row(run.parameters, start + op.arity + other), 0)
 
     most, least = _rows(run.parameters, start + 2 * op.arity, 2)
-    left = _repeat(0, op.arity, give_way, jnp.where(scores > 0, most, least))
-    return _box_weights(block(0), room, left), lambda edges: box_derivative(edges, left, room, _add_up)
+    left = _stored(at, lambda: _repeat(0, op.arity, give_way, jnp.where(scores > 0, most, least)))
+    weights = block(0) + greater(lesser(left, room), jnp.zeros_like(left))
+    return weights, lambda edges: box_derivatives(edges, left, room, lambda rows: _stored(at, lambda: _add_up(rows)))
 
 
 def _backward(ops: tuple[Op, ...], run: Pass, values: Numbers, flows: Array, slopes: Array) -> tuple[Array, Array]:
@@ -215,30 +219,21 @@ def _pull_back(
 ) -> tuple[Array, Array]:
     flows, slopes = state
     at = start + place * op.words
-    lanes = flows.shape[1]
-
-    def derivatives() -> tuple[Array, Array]:
-        slot = _row(run.code, at + SLOT)
-        first, second = _operands(op, run, values, at)
-        edges = first.times(second)
-        flow = flow_into(edges, values.map(partial(_row, index=slot)), _row(flows, slot))
-        by_parameter = nothing()[1]
-        if op.kind != "product":
-            weights, derivative = _choose(op, run, at, _scores(edges, sense)[0])
-            by_parameter, flow = derivative(flow * edges.mantissa), flow * weights
-        return jnp.concatenate([flow * second.mantissa, flow * first.mantissa]), by_parameter
-
-    def nothing() -> tuple[Array, Array]:
-        return jnp.zeros((2 * op.arity, lanes), flows.dtype), jnp.zeros((op.parameters, lanes), flows.dtype)
-
-    # The branch is always taken. It ends every read of `flows` before the writes, or XLA would copy the whole array.
-    shares, by_parameter = lax.cond(at > 0, derivatives, nothing)
-    if op.parameters:
+    slot, edges = _row(run.code, at + SLOT), _edges(op, run, values, at)
+    # Storing it ends the read of `flows` before any write; otherwise XLA would copy the whole array.
+    shares = _stored(at, lambda: flow_into(edges, values.map(partial(_row, index=slot)), _row(flows, slot)[None]))
+    if op.kind != "product":
+        weights, derivatives = _choose(op, run, at, _scores(edges, sense)[0])
         row = _row(run.code, at + PARAMETERS)
-        slopes = _with_rows(slopes, _rows(slopes, row, op.parameters) + by_parameter, row)
+        for part in derivatives(shares * edges.mantissa):
+            slopes, row = _with_rows(slopes, _rows(slopes, row, len(part)) + part, row), row + len(part)
+        shares *= weights
 
     def pass_on(word: Array, flows: Array) -> Array:
-        operand = _row(run.code, at + FIRST_EDGE + word)
-        return _with_rows(flows, _rows(flows, operand, 1) + _rows(shares, word, 1), operand)
+        is_first = word < op.arity
+        partner = jnp.where(is_first, word + op.arity, word - op.arity)
+        operand, other = (_row(run.code, at + FIRST_EDGE + index) for index in (word, partner))
+        share = _rows(shares, jnp.minimum(word, partner), 1) * _rows(values.mantissa, other, 1)
+        return _with_rows(flows, _rows(flows, operand, 1) + share, operand)
 
     return lax.fori_loop(np.int32(0), jnp.int32(2 * op.arity), pass_on, flows), slopes
