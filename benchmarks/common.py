@@ -1,0 +1,40 @@
+"""What the benchmarks share: their arguments, their timing and their tables."""
+
+import argparse
+import time
+from pathlib import Path
+
+
+def arguments(description, **options):
+    """The shared folder, and further options given as `name=(default, help)`."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("shared", type=Path, help="the folder of networks and reference values")
+    for name, (default, text) in options.items():
+        parser.add_argument(f"--{name}", type=type(default), default=default, help=f"{text} (default: %(default)s)")
+    return parser.parse_args()
+
+
+def best_times(jobs, rounds):
+    """Each job's least time. The jobs take turns, so that a busy spell on the machine falls on all alike."""
+    best = dict.fromkeys(jobs, float("inf"))
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            started = time.perf_counter()
+            job()
+            best[name] = min(best[name], time.perf_counter() - started)
+    return best
+
+
+def print_table(header, rows):
+    """As Markdown, a row at a time."""
+    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()
+
+
+def random_events(network, count, rng, size=3):
+    return [
+        {name: str(rng.choice(network.states(name))) for name in rng.choice(network.variables, size, False).tolist()}
+        for _ in range(count)
+    ]
