@@ -1,10 +1,11 @@
 """What drives a worst case."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 
 from ..compiler.building import checked_memory_limit
-from ..errors import QueryError
+from ..errors import CredalWarning, MemoryLimitError, QueryError
 from ..model.events import EventLike
 from ..model.network import CredalNetwork
 from ..solvers.base import Solver, check_count
@@ -39,6 +40,8 @@ class Explanation:
     """Every uncertain table that can affect the quantity."""
     rows: tuple[Influence, ...]
     network: CredalNetwork = field(compare=False)
+    is_ranked: bool = True
+    """False if the network is too large for that. Only the bracket is known then."""
 
     @property
     def witness(self) -> CredalNetwork:
@@ -54,13 +57,13 @@ class Explanation:
         low, high = self.bracket.rounded()
         most = self.bracket.sense == "max"
         bound, reached = (f"at most {high}", low) if most else (f"at least {low}", high)
-        nominal = estimate(self.nominal, 6)
-        return (
-            f"{self.quantity} is {bound} (guaranteed). The witness attains {reached}; the nominal value is {nominal}."
-        )
+        nominal = f"; the nominal value is {estimate(self.nominal, 6)}" if self.is_ranked else ""
+        return f"{self.quantity} is {bound} (guaranteed). The witness attains {reached}{nominal}."
 
     @property
     def notes(self) -> list[str]:
+        if not self.is_ranked:
+            return ["The network is too large to rank its variables within the limits."]
         if not self.variables:
             return ["No uncertain table can affect it."]
         notes = []
@@ -133,7 +136,11 @@ def explained(
     seconds = seconds_of(solver)
     budget = Budget(0 if hurry else _SECONDS_WITHOUT_A_LIMIT if seconds == math.inf else seconds)
     memory_limit = checked_memory_limit(None if solver is None else solver.memory_limit)
-    found = ranking(quantity.query(network, bracket.sense), bracket.witness, int(rows), memory_limit, budget)
+    try:
+        found = ranking(quantity.query(network, bracket.sense), bracket.witness, int(rows), memory_limit, budget)
+    except MemoryLimitError as error:
+        warnings.warn(f"there is no ranking: {error}", CredalWarning, stacklevel=3)
+        return Explanation(quantity, bracket, math.nan, (), (), network, is_ranked=False)
     return Explanation(quantity, bracket, *found, network)
 
 

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.network import CredalNetwork
+from ..sets import CredalSet
 from ..sets.base import Floats
 from ..solvers.budget import Budget
 from ..solvers.query import Query
 from .landscape import Landscape
 
 _NOISE = 1e-11  # Of the objective. A smaller fall is rounding.
+_SHARE_OF_TABLES = 0.7  # Of the time; the rest is for rows.
+_SPARE_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -47,36 +50,36 @@ class Ranking(NamedTuple):
 
 def ranking(query: Query, witness: CredalNetwork, rows: int, memory_limit: float, budget: Budget) -> Ranking:
     """Every uncertain table that can matter, and that many rows, each by descending `fall`."""
-    trials = _Trials(query, witness, Landscape(query, memory_limit), budget)
-    tables = trials.searched(trials.tables(), math.inf)
-    return Ranking(trials.nominal_value, tables, trials.searched(trials.rows(), rows)[:rows])
+    trials = _Trials(query, witness, Landscape(query, memory_limit, budget), budget)
+    tables = trials.searched(trials.tables(), math.inf, Budget(budget.seconds_left * _SHARE_OF_TABLES))
+    return Ranking(trials.nominal_value, tables, trials.searched(trials.rows(rows + _SPARE_ROWS), rows, budget)[:rows])
 
 
 class _Trials:
     """Each trial holds some entries at their nominal values, and climbs with the rest, in lanes of its own."""
 
     def __init__(self, query: Query, witness: CredalNetwork, landscape: Landscape, budget: Budget) -> None:
-        self._query, self._landscape, self._budget = query, landscape, budget
+        self._query, self._landscape = query, landscape
         self._nominal = landscape.point({name: _nominal_table(query.network, name) for name in landscape.sets})
         self._witness = landscape.point({name: witness.table(name) for name in landscape.sets})
         self._centre = landscape.point({name: rows.centre() for name, rows in landscape.sets.items()})
         value = float(landscape.at(self._nominal[None])[0][0])
         self.nominal_value = value * query.unit + 0.0 if value > -math.inf else math.nan
         # A search that stopped early leaves a witness that could still gain; that gain is no trial's doing.
-        self._top, self._height = self._witness, 0.0
-        if landscape.sets:
+        self._top = self._witness
+        if landscape.sets and not budget.is_spent:
             starts = np.stack([self._witness, self._centre])
-            points, values = landscape.climbed(starts, np.zeros(starts.shape, bool), budget)
-            best = int(values[1] > values[0] + _NOISE * abs(values[0]))
-            self._top, self._height = points[best], float(values[best])
-        self._shares = landscape.at(self._top[None])[1][0] * (self._top - self._nominal) * abs(query.unit)
+            points, values = landscape.climbed(starts, np.zeros(starts.shape, bool), Budget(budget.seconds_left / 3))
+            self._top = points[int(values[1] > values[0] + _NOISE * abs(values[0]))]
+        heights, gradients = landscape.at(self._top[None])
+        self._height, self._shares = float(heights[0]), gradients[0] * (self._top - self._nominal) * abs(query.unit)
         self._moves = abs(self._witness - self._nominal)
 
     def tables(self) -> list[tuple[Influence, slice]]:
         """With their first-order falls, and their entries."""
         return [(self._first_order(name, None, span), span) for name, span in self._landscape.spans.items()]
 
-    def rows(self, most: int = 500) -> list[tuple[Influence, slice]]:
+    def rows(self, most: int) -> list[tuple[Influence, slice]]:
         """The same for the rows with the largest first-order falls."""
         landscape, network, candidates = self._landscape, self._query.network, []
         for name in landscape.sets:
@@ -93,26 +96,28 @@ class _Trials:
             found.append((replace(self._first_order(name, setting, span), nominal=nominal, witness=witness), span))
         return found
 
-    def searched(self, candidates: list[tuple[Influence, slice]], wanted: float) -> tuple[Influence, ...]:
+    def searched(
+        self, candidates: list[tuple[Influence, slice]], wanted: float, budget: Budget
+    ) -> tuple[Influence, ...]:
         """Searching again can only undo some of a fall, so candidates below the `wanted` best need no trial."""
         pending = sorted(candidates, key=lambda candidate: -candidate[0].fall)
         done: list[Influence] = []
-        batch = max(self._landscape.lanes // 2, 1)
-        while pending and not self._budget.is_spent and sum(d.fall >= pending[0][0].fall for d in done) < wanted:
+        batch = max(self._landscape.at.lanes // 2, 1)
+        while pending and not budget.is_spent and sum(d.fall >= pending[0][0].fall for d in done) < wanted:
             chosen, pending = pending[:batch], pending[batch:]
-            falls = self._falls([span for _, span in chosen])
-            finished = not self._budget.is_spent
+            falls = self._falls([span for _, span in chosen], budget)
+            finished = not budget.is_spent
             done += [replace(old, fall=fall, searched=finished) for (old, _), fall in zip(chosen, falls, strict=True)]
         found = done + [influence for influence, _ in pending]
         return tuple(sorted(found, key=lambda influence: -influence.fall if influence.fall >= 0 else 1))
 
-    def _falls(self, spans: list[slice]) -> list[float]:
+    def _falls(self, spans: list[slice], budget: Budget) -> list[float]:
         """From two starts each: the worst case may be near the old one, or somewhere else altogether."""
         held = np.zeros((len(spans), len(self._top)), bool)
         for lane, span in zip(held, spans, strict=True):
             lane[span] = True
         starts = np.concatenate([np.where(held, self._nominal, start) for start in (self._top, self._centre)])
-        values = self._landscape.climbed(starts, np.concatenate([held, held]), self._budget)[1].reshape(2, -1).max(0)
+        values = self._landscape.climbed(starts, np.concatenate([held, held]), budget)[1].reshape(2, -1).max(0)
         falls = (self._height - values) * abs(self._query.unit)
         return [math.nan if fall == math.inf else fall * (fall > self._noise) + 0.0 for fall in falls.tolist()]
 
@@ -128,6 +133,7 @@ class _Trials:
 def _nominal_table(network: CredalNetwork, name: str) -> Floats:
     """As in `CredalNetwork.nominal`, but always a member of the sets."""
     variable = network.variable(name)
+    rows: CredalSet = variable.rows
     if variable.nominal is None:
-        return variable.rows.centre()
-    return variable.nominal if variable.rows.contains(variable.nominal) else variable.rows.project(variable.nominal)
+        return rows.centre()
+    return variable.nominal if rows.contains(variable.nominal) else rows.project(variable.nominal)

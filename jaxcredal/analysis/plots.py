@@ -109,7 +109,7 @@ def plot_influence(result: Explanation, ax: Axes | None = None) -> Axes:
         ax.add_patch(arrow)
     for name, box in drawing.boxes.items():
         corner, asked = (box.x - box.width / 2, box.y - BOX_HEIGHT / 2), name in result.quantity.variables
-        fill = colors.to_hex(palette(shades.norm(falls[name]))) if name in falls else "#e3e6ea"
+        fill = palette(shades.norm(falls[name])) if name in falls else "#e3e6ea"
         look: dict[str, Any] = {"fc": fill, "ec": "#111" if asked else "#7b8490", "lw": 1.9 if asked else 0.6}
         ax.add_patch(patches.FancyBboxPatch(corner, box.width, BOX_HEIGHT, "round,pad=0,rounding_size=5", **look))
         ax.text(box.x, box.y, box.label, ha="center", va="center", size=FONT_SIZE * _POINTS_PER_PIXEL, **_VERBATIM)

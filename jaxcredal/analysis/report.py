@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from importlib.resources import files
 from typing import Any
 
-from ..errors import CredalWarning, MemoryLimitError, QueryError
+from ..errors import QueryError
 from ..formats.files import PathLike, atomic_write
 from ..model.graph import ancestors
 from ..solvers.base import Solver
@@ -79,20 +79,16 @@ def _quantity(result: Result) -> Quantity:
     return result.quantity if isinstance(result, Explanation) else result.claim.quantity
 
 
-def _findings(results: Sequence[Result], solver: Solver | None) -> list[tuple[Result, Explanation | None]]:
+def _findings(results: Sequence[Result], solver: Solver | None) -> list[tuple[Result, Explanation]]:
     """Each result with its explanation. One that was given for a claim's own bracket is no finding by itself."""
     given = {id(one.bracket): one for one in results if isinstance(one, Explanation)}
     claimed = {id(_worst_case(one).bracket) for one in results if not isinstance(one, Explanation)}
-    findings: list[tuple[Result, Explanation | None]] = []
+    findings: list[tuple[Result, Explanation]] = []
     for one in results:
         case = _worst_case(one)
         if not isinstance(one, Explanation) or id(one.bracket) not in claimed:
-            try:
-                found = given.get(id(case.bracket)) or explained(case.network, _quantity(one), case.bracket, solver)
-                findings.append((one, found))
-            except MemoryLimitError as error:
-                warnings.warn(f"the report has no ranking: {error}", CredalWarning, stacklevel=3)
-                findings.append((one, None))
+            found = given.get(id(case.bracket)) or explained(case.network, _quantity(one), case.bracket, solver)
+            findings.append((one, found))
     return findings
 
 
@@ -104,7 +100,7 @@ def _headline(result: Result) -> str:
     return f"T{words[1:]} is " + (f"at most {high}" if result.bracket.sense == "max" else f"at least {low}")
 
 
-def _finding(result: Result, explanation: Explanation | None) -> list[Html]:
+def _finding(result: Result, explanation: Explanation) -> list[Html]:
     case = _worst_case(result)
     bracket, figures = case.bracket, []
     guaranteed, attained = bracket.rounded()[:: -1 if bracket.sense == "max" else 1]
@@ -121,7 +117,7 @@ def _finding(result: Result, explanation: Explanation | None) -> list[Html]:
     figures.append(("Guaranteed", guaranteed, f"No network of the set goes {beyond} this, rounding included."))
     reach = "so the bound is exact" if bracket.exact else "so the true worst case lies between the two"
     figures.append(("Attained", attained, f"One network of the set, the witness, reaches this, {reach}."))
-    if explanation is not None:
+    if explanation.is_ranked:
         nominal = "With every table as it was given, or at the centre of its set if it was given as a set."
         figures.append(("Nominal", estimate(explanation.nominal, 6), nominal))
     parts = [tag("h1", _headline(result)), tag("div", tag("strong", title), tag("p", text), class_=f"verdict {kind}")]
@@ -166,13 +162,11 @@ def _assumptions(results: Sequence[Result], stated: list[str]) -> list[Html]:
     return [tag("h2", "Assumptions"), listing, tag("details", summary, variables_table(network, names), **opened)]
 
 
-def _evidence(result: Result, explanation: Explanation | None, several: bool) -> list[Html]:
+def _evidence(result: Result, explanation: Explanation, several: bool) -> list[Html]:
     case = _worst_case(result)
     extreme = f"{'greatest' if case.bracket.sense == 'max' else 'least'} {_quantity(result)}"
     parts = [tag("h2", f"What drives the {extreme if several else 'worst case'}")]
-    if explanation is None:
-        parts.append(tag("p", "The network is too large to rank its variables within the memory limit."))
-    elif not explanation.variables:
+    if not explanation.variables:
         parts += [tag("p", note) for note in explanation.notes]
     else:
         method = (

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcredal as jc
+from jaxcredal.analysis import slopes
 from jaxcredal.analysis.landscape import Landscape
 
 from .. import oracle
@@ -45,7 +46,10 @@ def _fall_by_enumeration(model, event, given, sense, influence):
     return abs(before - after)
 
 
-def test_falls_agree_with_enumeration():
+@pytest.mark.parametrize("on_tables", [False, True])
+def test_falls_agree_with_enumeration(monkeypatch, on_tables):
+    if on_tables:
+        monkeypatch.setattr(slopes, "_MOST_EDGES", -1)
     errors = []
     for seed in range(24):
         kinds = ("mixture",) if seed % 12 == 4 else ("interval",)
@@ -63,7 +67,7 @@ def test_falls_agree_with_enumeration():
 
 def test_the_ranking_agrees_with_solving_again(shared):
     precise, event = jc.load(shared / "networks" / "hepar2.bif.gz"), {"itching": "present"}
-    network, solver = precise.perturb(0.05), jc.BranchAndBound(None, nodes=64)
+    network, solver = precise.perturb(0.05), jc.BranchAndBound(2, tolerance=1e-3)
     found = jc.explain(network, event, solver=solver)
     known = (network.with_sets({one.variable: precise.table(one.variable)}) for one in found.variables[:5])
     falls = [found.bracket.attained - jc.max_probability(one, event, solver=solver).attained for one in known]
@@ -71,7 +75,11 @@ def test_the_ranking_agrees_with_solving_again(shared):
     assert [one.fall for one in found.variables[:5]] == pytest.approx(falls, abs=1e-6)
 
 
-def test_without_time_the_gradient_stands_in():
+@pytest.mark.parametrize("most_edges", [100, -1])
+def test_without_time_the_gradient_stands_in(monkeypatch, most_edges):
+    monkeypatch.setattr(slopes, "_MOST_EDGES", most_edges)
+    cost = jc.explain(chain().perturb({"A": 0.1}), jc.Expectation("B", [100, -10]), None, jc.BranchAndBound(0))
+    assert cost.variables[0].fall == pytest.approx(7.7)
     network = chain().perturb(0.05)
     found = jc.explain(network, {"B": "yes"}, solver=jc.BranchAndBound(0))
     assert [(one.variable, round(one.fall, 9), one.searched) for one in found.variables] == [
@@ -87,6 +95,14 @@ def test_without_time_the_gradient_stands_in():
 def test_an_expectation_keeps_its_unit():
     found = jc.explain(chain().perturb({"A": 0.1}), jc.Expectation("B", [100, -10]), sense="min")
     assert (found.nominal, found.variables[0].fall) == pytest.approx((16.4, 7.7))
+
+
+def test_a_network_too_large_to_rank_keeps_its_bracket(monkeypatch):
+    monkeypatch.setattr(slopes, "_MOST_EDGES", -1)
+    monkeypatch.setattr(slopes, "_MOST_WORK", 0)
+    with pytest.warns(jc.CredalWarning, match="no ranking"):
+        found = jc.explain(chain().perturb(0.05), {"B": "yes"})
+    assert found.bracket.upper == pytest.approx(0.325) and "too large" in str(found)
 
 
 def test_nothing_is_uncertain():
