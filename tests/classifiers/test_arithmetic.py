@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 
 import jax
 import numpy as np
 import pytest
 
 import jaxcredal as jc
+from jaxcredal.circuit.program import FIRST_EDGE, SLOT
 
 from .. import oracle
 from . import support
@@ -103,10 +104,22 @@ def test_it_gives_the_compilers_bounds(seed):
     order = support.random_order(network, rng)
     events = [oracle.random_event(network, rng) for _ in range(20)]
     circuit = jc.from_arithmetic_circuit(network, written(network, order, seed % 2), order if seed % 3 else None)
+    check_steps(circuit)
     compiled, x = jc.compile(network, order), circuit.encode(events)
     least, most = np.transpose([support.extremes(joints, oracle.indicator(network, event)) for event in events])
     assert (circuit.lower(x) <= least + 1e-15).all() and (circuit.upper(x) >= most - 1e-15).all()
     np.testing.assert_allclose([circuit.lower(x), circuit.upper(x)], [compiled.lower(x), compiled.upper(x)], atol=1e-11)
+
+
+def check_steps(circuit):
+    """The rounding bound assumes that no term passes through two nodes of one step."""
+    steps_below = defaultdict(set)
+    for step, (op, _, records) in enumerate(circuit._program.steps()):
+        for record in records.tolist():
+            for first, second in np.reshape(record[FIRST_EDGE:], (2, op.arity)).T:
+                assert steps_below[first].isdisjoint(steps_below[second])
+                assert step not in steps_below[first] | steps_below[second]
+                steps_below[record[SLOT]] |= {step} | steps_below[first] | steps_below[second]
 
 
 def test_independent_parts_and_parameters_far_below_their_sums():
@@ -118,6 +131,7 @@ def test_independent_parts_and_parameters_far_below_their_sums():
     nodes += [("*", [a, 6 + a, 2 + b, 10 + 2 * a + b]) for a in (0, 1) for b in (0, 1)]
     nodes += [("+", [14, 15]), ("+", [16, 17]), ("+", [18, 19]), ("*", [4, 8]), ("*", [5, 9]), ("+", [21, 22])]
     circuit = jc.from_arithmetic_circuit(network, [*nodes, ("*", [20, 23])])
+    check_steps(circuit)
     assert circuit.upper(circuit.encode({"A": "0", "B": "1", "C": "1"})) == pytest.approx(0.5 * 0.75 * 0.75)
 
 
