@@ -1,7 +1,7 @@
 """The anytime search for the exact optimum."""
 
+import itertools
 import math
-import random
 import time
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -18,18 +18,16 @@ from .dense.narrowing import answered_on_tables
 from .hulls import maximise_by_hulls
 from .progress import shown
 from .query import Query
+from .race import Race
 from .relaxation import Relaxation
-from .reordering import reorder
 from .search import DEFAULT_TOLERANCE, Search
-from .tree import Tree
 
-_FIRST_PASSES = 8
-_ORDERS = 60
 _STEPS_ON_TABLES = 200
 _DENSE_TARGET = 2**12
 _CANDIDATES_PER_NODE = 20  # Of the hull method's work, in about the time that one node takes.
-# Shares of the budget by which each stage gives way to the next.
-_CLIMBING_ENDS, _HULLS_END, _REORDERING_TAKES = 0.25, 0.6, 0.2
+_CLIMBING_ENDS = 0.25  # A share of the budget.
+# By round of the race: the share of the time left that the hull method may take, and the most seconds.
+_HULLS_TAKE = {0: (0.15, 0.25), 2: (0.6, 60.0)}
 
 
 class Interrupted(KeyboardInterrupt):
@@ -44,9 +42,9 @@ class Interrupted(KeyboardInterrupt):
 class BranchAndBound(Solver):
     """Narrows the bracket until its gap is within `tolerance`, or the time or the `nodes` run out.
 
-    `seconds` counts all but XLA's compiling, and the first bracket is always finished. With `nodes`, a run that ends
-    before its time is up repeats exactly. `order` fixes the circuit's order. `progress` shows the bracket as it
-    narrows; by default it does so on a terminal.
+    `seconds` counts all but XLA's compiling and SciPy's import, and the first bracket is always finished. With `nodes`,
+    a run that ends before its time is up repeats exactly. `order` fixes the circuit's order. `progress` shows the
+    bracket as it narrows; by default it does so on a terminal.
     """
 
     seconds: float | None = 10
@@ -85,40 +83,39 @@ class BranchAndBound(Solver):
         first = search.projected(relaxation, root)
         lanes = relaxation.lanes if relaxation.program.edges < 30_000 else 1
         climb(search, relaxation, scattered(relaxation, first, lanes, np.random.default_rng(self.seed)), _CLIMBING_ENDS)
-        tree = Tree(search, relaxation, root)
-        tree.grow(_CLIMBING_ENDS, _FIRST_PASSES)
-        if not tree.is_finished and not budget.is_spent:
-            _try_hulls(search, relaxation)
-        if not tree.is_finished and self.order is None:
-
-            def effort(other: Relaxation, found: Bounds) -> tuple[float, ...]:
-                """The tree grows exponentially with the gap, so a smaller gap is worth a much larger circuit."""
-                return ((float(found.guaranteed[0]) - search.value) * (other.program.edges + 5_000) ** 0.2,)
-
-            until = min(budget.used + _REORDERING_TAKES, 1)
-            better, root = reorder(search, relaxation, root, _ORDERS, random.Random(int(self.seed)), effort, until)
-            tree = tree if better is relaxation else Tree(search, better, root)
-        tree.grow()
+        if search.is_settled or budget.is_spent:
+            return
+        race, hulls_remain = Race(search, relaxation, root, int(self.seed) if self.order is None else None), True
+        for number in itertools.count():
+            race.run_round()
+            if hulls_remain and number in _HULLS_TAKE and not (search.is_settled or budget.is_spent):
+                share, most = _HULLS_TAKE[number]
+                hulls_remain = _try_hulls(search, relaxation, min(share * budget.seconds_left, most))
+            if race.is_finished:
+                return
 
 
-def _try_hulls(search: Search, relaxation: Relaxation) -> None:
-    """Set-valued elimination closes what the circuit bounds worst: sparse networks with wide sets."""
+def _try_hulls(search: Search, relaxation: Relaxation, seconds: float) -> bool:
+    """Set-valued elimination closes what circuits bound worst: sparse networks with wide sets.
+
+    Returns whether it ran out of time, and so may do better with more.
+    """
     query, budget = search.query, search.budget
     target, evidence = (query.evidence, {}) if query.target is None else (query.target, query.evidence)
     if not isinstance(target, Classes):
         if math.prod(map(len, target.values())) > _DENSE_TARGET:
-            return
+            return False
         labels = np.ones((), np.intp)
         for mask in target.values():
             labels = np.multiply.outer(labels, mask)
         target = Classes(tuple(target), labels, 2)
-    counted = budget.nodes < math.inf
+    counted, started = budget.nodes < math.inf, budget.elapsed
     found = maximise_by_hulls(
         query.network,
         target.variables,
         query.values[target.labels],
         evidence,
-        deadline=time.monotonic() + budget.seconds_left * (1 if counted else _HULLS_END),
+        deadline=time.monotonic() + (budget.seconds_left if counted else seconds),
         tolerance=search.tolerance / 4,
         memory_limit=int(min(search.memory_limit / 2, 2**40)),
         work=int(budget.nodes * _CANDIDATES_PER_NODE) if counted else None,
@@ -126,3 +123,4 @@ def _try_hulls(search: Search, relaxation: Relaxation) -> None:
     if found is not None:
         search.offer_tables(relaxation, found.tables)
         search.prove(found.upper)
+    return not counted and budget.elapsed - started >= seconds

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..compiler.building import fits
 from ..compiler.orders import exact, fewest_copies, least_relative_growth, plan_for, varied_plans
+from ..compiler.plan import Plan
 from ..compiler.task import Task
 from .bounding import Bounds, regrets
 from .relaxation import Relaxation
@@ -14,6 +15,7 @@ from .search import Search
 
 _ATTEMPTS_PER_ORDER = 8
 _GREEDY_EVERY = 6
+_SECONDS_PER_EDGE = 5e-7  # To build a circuit and bound it.
 _GROWTH, _ALWAYS_AFFORDABLE = 8, 20_000  # A circuit may have this many times the first one's edges, or this many.
 
 Cost = Callable[[Relaxation, Bounds], tuple[float, ...]]
@@ -32,34 +34,54 @@ def reorder(
     cost: Cost = tightest,
     until: float = 1.0,
 ) -> tuple[Relaxation, Bounds]:
-    """Try that many further orders, each with a different circuit, and return the one of least `cost`.
+    """Try that many further orders, and return the circuit of least `cost`."""
+    found = Orders(search, relaxation, root, rng, cost)
+    found.try_more(orders, until)
+    return found.best
 
-    Most are neighbours of the best so far, in which a variable with much regret comes earlier and so sees less.
+
+class Orders:
+    """A search that can be taken up again. `best` is the circuit of least `cost` so far.
+
+    Most orders tried are its neighbours, in which a variable with much regret comes earlier and so sees less.
     """
-    task = search.query.task
-    seen, best = {relaxation.plan.contexts}, (relaxation, root)
-    most_edges = max(_GROWTH * relaxation.plan.edges, _ALWAYS_AFFORDABLE)
-    greedy = varied_plans(task, [fewest_copies, least_relative_growth], rng.getrandbits(32))
-    blame = _regret_by_variable(*best)
-    for attempt in range(_ATTEMPTS_PER_ORDER * orders):
-        if len(seen) > orders or search.is_settled or search.budget.used >= until or not task.names:
-            break
-        if attempt % _GREEDY_EVERY == 0:
-            plan = next(greedy)
-            plan = exact(plan) if plan.edges <= most_edges else plan
-        else:
-            order = best[0].plan.eliminated[::-1]
-            for _ in range(rng.choice([1, 1, 2, 3])):
-                order = _moved(task, order, rng.choices(range(len(order)), blame)[0], rng)
-            plan = plan_for(task, order[::-1])
-        if plan.contexts in seen or plan.edges > most_edges or not fits(plan, search.memory_limit / 2):
-            continue
-        seen.add(plan.contexts)
-        other = search.relax(plan)
-        found = other, search.bound_root(other)
-        if cost(*found) <= cost(*best):
-            best, blame = found, _regret_by_variable(*found)
-    return best
+
+    def __init__(self, search: Search, relaxation: Relaxation, root: Bounds, rng: random.Random, cost: Cost) -> None:
+        self._search, self._rng, self._cost = search, rng, cost
+        self.best = relaxation, root
+        self._seen = {relaxation.plan.contexts}
+        self._most_edges = max(_GROWTH * relaxation.plan.edges, _ALWAYS_AFFORDABLE)
+        self._greedy = varied_plans(search.query.task, [fewest_copies, least_relative_growth], rng.getrandbits(32))
+        self._attempts = 0
+
+    def try_more(self, orders: int, until: float = 1.0) -> None:
+        """Each has a circuit of its own. They end when that share of the budget is used."""
+        search, enough = self._search, len(self._seen) + orders
+        blame = _regret_by_variable(*self.best)
+        for _ in range(_ATTEMPTS_PER_ORDER * orders):
+            if len(self._seen) >= enough or search.is_settled or search.budget.used >= until or not blame:
+                break
+            plan = self._proposed(blame)
+            if plan.contexts in self._seen or plan.edges > self._most_edges or not fits(plan, search.memory_limit / 2):
+                continue
+            if not search.budget.allows(plan.edges * _SECONDS_PER_EDGE):
+                continue
+            self._seen.add(plan.contexts)
+            other = search.relax(plan)
+            found = other, search.bound_root(other)
+            if self._cost(*found) <= self._cost(*self.best):
+                self.best, blame = found, _regret_by_variable(*found)
+
+    def _proposed(self, blame: list[float]) -> Plan:
+        task, rng = self._search.query.task, self._rng
+        self._attempts += 1
+        if self._attempts % _GREEDY_EVERY == 1:
+            plan = next(self._greedy)
+            return exact(plan) if plan.edges <= self._most_edges else plan
+        order = self.best[0].plan.eliminated[::-1]
+        for _ in range(rng.choice([1, 1, 2, 3])):
+            order = _moved(task, order, rng.choices(range(len(order)), blame)[0], rng)
+        return plan_for(task, order[::-1])
 
 
 def _regret_by_variable(relaxation: Relaxation, root: Bounds) -> list[float]:

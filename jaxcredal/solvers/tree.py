@@ -25,18 +25,28 @@ class Tree:
         self._open: list[tuple[float, int, Choice, int]] = []
         self._closed = -math.inf
         self._serial = itertools.count()
-        self._bytes = 0
+        self._bytes, self._pace = 0, 0.0
         whole = [np.zeros(0, np.int32)]
         self._take_in(whole, *self._faces.sets(whole), root)
 
     @property
     def is_finished(self) -> bool:
-        return not self._open or self._search.is_settled
+        """Whether it can do no more, for whatever reason."""
+        budget = self._search.budget
+        return self.is_exhausted or self._search.is_settled or budget.is_spent or not budget.allows(self._pace)
 
-    def grow(self, until: float = 1.0, passes: float = math.inf) -> None:
-        """Branch until that share of the budget is used, or for that many passes."""
+    @property
+    def is_exhausted(self) -> bool:
+        return not self._open
+
+    @property
+    def upper(self) -> float:
+        return max(self._closed, -self._open[0][0] if self._open else -math.inf)
+
+    def grow(self, passes: int) -> None:
         search = self._search
-        while not self.is_finished and search.budget.used < until and (passes := passes - 1) >= 0:
+        while not self.is_finished and (passes := passes - 1) >= 0:
+            started = search.budget.elapsed
             choices, ceilings = self._branch()
             if choices:
                 parameters, branchable = self._faces.sets(choices)
@@ -44,7 +54,8 @@ class Tree:
                 search.budget.nodes_used += len(choices)
                 self._take_in(choices, parameters, branchable, found)
             self._keep_within_memory()
-            search.prove(max(self._closed, -self._open[0][0] if self._open else -math.inf))
+            search.prove(self.upper)
+            self._pace = search.budget.elapsed - started
 
     def _branch(self) -> tuple[list[Choice], list[float]]:
         budget, cutoff = self._search.budget, self._search.cutoff
@@ -100,7 +111,7 @@ class Tree:
 
     def _keep_within_memory(self) -> None:
         """Give up the half of the nodes with the lowest bounds. The guaranteed end then stays above those."""
-        if self._bytes > max(self._search.memory_limit - self._relaxation.plan.memory, 0) / 2 + 2**16:
+        if self._bytes > max(self._search.memory_limit - self._relaxation.plan.memory, 0) / 4 + 2**16:
             self._open.sort(key=lambda node: node[:2])
             self._close_from(len(self._open) // 2)
         if self._open and -self._open[0][0] <= self._closed:

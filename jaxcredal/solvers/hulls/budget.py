@@ -1,7 +1,9 @@
 """What the method may spend, and how it gives up."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from ..budget import set_up_seconds
 
 
 class Declined(Exception):
@@ -10,16 +12,17 @@ class Declined(Exception):
 
 @dataclass
 class Budget:
-    """Time, memory in bytes, and work, which counts the candidate points formed."""
+    """Time, memory in bytes, and work, which counts the candidate points formed. Importing SciPy moves the deadline."""
 
     deadline: float
     memory: int
     work: float
+    _set_up: float = field(default_factory=set_up_seconds)
 
     def spend(self, points: float = 0) -> None:
         """Account for work that is about to be done."""
         self.work -= points
-        if self.work < 0 or time.monotonic() >= self.deadline:
+        if self.work < 0 or time.monotonic() >= self.deadline + (set_up_seconds() - self._set_up):
             raise Declined
 
     def hold(self, floats: float) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...sets.base import UNIT_ROUNDOFF, Floats
+from ..budget import imported
 from .budget import Budget
 
 Indices = NDArray[np.intp]
@@ -98,12 +99,11 @@ def _facets(places: Floats) -> tuple[Indices, Indices]:
     if places.shape[1] == 1:
         return np.array([[places.argmin()], [places.argmax()]]), np.array([[1], [0]])
     if places.shape[1] > 1:
-        from scipy.spatial import ConvexHull, QhullError  # Slow to import.
-
+        spatial = imported("scipy.spatial")
         for options in ("Qt Q5 Q12", "QJ"):
             try:
-                hull = ConvexHull(places, qhull_options=options)
-            except QhullError:
+                hull = spatial.ConvexHull(places, qhull_options=options)
+            except spatial.QhullError:
                 continue
             return hull.simplices.astype(np.intp), hull.neighbors.astype(np.intp)
     return np.zeros((1, 0), np.intp), np.zeros((1, 0), np.intp)
