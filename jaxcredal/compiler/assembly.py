@@ -62,8 +62,12 @@ def assemble(
     rows: Sequence[NDArray[np.intp]],
     kernel: Kernel,
     reuse: bool,
+    arities: Counter[int] | None = None,
 ) -> Program:
-    """The program whose parameters are those of `rows`, bank after bank. `reuse` adds the packed form."""
+    """The program whose parameters are those of `rows`, bank after bank. `reuse` adds the packed form.
+
+    `arities` counts further steps, whose rounding is already in the parameters.
+    """
     ops = tuple(sorted({PRODUCT, PAIR, *(shape.op for shape in shapes)}))
     starts = np.cumsum([len(EITHER)] + [len(r) * shape.op.parameters for r, shape in zip(rows, shapes, strict=True)])
     offsets = [
@@ -91,7 +95,7 @@ def assemble(
         parameters=size_class(max(int(starts[-1]), *(op.parameters for op in ops)), _LEAST_PARAMETERS),
         inputs=nodes.inputs,
         edges=sum(step.first.size for step, _ in steps if step.op != PRODUCT),
-        arities=tuple(sorted(Counter(step.op.arity for step, _ in steps).items())),
+        arities=tuple(sorted((Counter(step.op.arity for step, _ in steps) + Counter(arities)).items())),
     )
 
 

@@ -1,6 +1,7 @@
 """From a plan to a circuit, once it is known to fit in memory."""
 
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -17,6 +18,7 @@ from ..circuit.program import Kernel, Program
 from ..errors import MemoryLimitError, QueryError
 from ..model.network import CredalNetwork
 from .assembly import assemble, reachable, row_copies
+from .constants import CONSTANTS, folded
 from .elimination import eliminate
 from .nodes import Nodes
 from .orders import chosen_plan
@@ -27,6 +29,7 @@ DEFAULT_MEMORY_LIMIT = 2 * 2**30
 
 _MOST_EDGES = 2**28  # A program is indexed by 32-bit integers.
 _ORDERS_TRIED = 24
+_WORTH_FOLDING = 2_000  # Edges.
 # Below these sizes, compiling one more operation costs more than padding rows to fit the others.
 _SMALL_FOR_ALL_EVENTS, _SMALL_FOR_ONE_QUERY = 1_000, 50_000
 
@@ -109,8 +112,11 @@ def fits(plan: Plan, memory_limit: float) -> bool:
     return plan.memory <= memory_limit and plan.edges <= _MOST_EDGES
 
 
-def build(plan: Plan, memory_limit: float, kernel: Kernel | None = None) -> Compiled:
-    """Raises `MemoryLimitError`, before anything is allocated, if the plan does not fit."""
+def build(plan: Plan, memory_limit: float, kernel: Kernel | None = None, fold_constants: bool = False) -> Compiled:
+    """Raises `MemoryLimitError`, before anything is allocated, if the plan does not fit.
+
+    With `fold_constants`, precise rows may leave the program, so they cannot be swapped and have no gradient.
+    """
     if not fits(plan, memory_limit):
         raise MemoryLimitError(_too_large(plan, memory_limit))
     task = plan.task
@@ -121,10 +127,14 @@ def build(plan: Plan, memory_limit: float, kernel: Kernel | None = None) -> Comp
     nodes = Nodes(task.inputs, shapes, banks, fold=not task.every_event)
     root = eliminate(plan, places, nodes)
     steps = reachable(nodes, root)
+    worked_out: Counter[int] = Counter()
+    if fold_constants and plan.edges >= _WORTH_FOLDING and (found := folded(steps, root, banks)):
+        worked_out.update(step.op.arity for step, _ in steps if step.op.kind != "box" and step.op.vertices < 2)
+        steps, shapes, banks = found[0], (*shapes, CONSTANTS), (*banks, found[1])
     copies = row_copies(steps, [bank.shape[0] for bank in banks])
     rows = [np.flatnonzero(counts + task.every_event) for counts in copies]
     kernel = kernel or default_kernel()
-    program = assemble(nodes, steps, root, shapes, rows, kernel, reuse=task.every_event)
+    program = assemble(nodes, steps, root, shapes, rows, kernel, reuse=task.every_event, arities=worked_out)
     banks = tuple(
         jax.tree.map(lambda array, used=used: array[used], bank) for bank, used in zip(banks, rows, strict=True)
     )

@@ -14,6 +14,7 @@ _FEW_FACTORS = 6  # Up to this many, every pair is tried as the next product.
 # Measured at the peak of building and of a backward pass.
 _BYTES_PER_EDGE = 56
 _BYTES_PER_NODE = 48
+_BYTES_PER_ENTRY = 192  # Of the network's own tables.
 
 
 class Inputs(NamedTuple):
@@ -87,7 +88,7 @@ class Plan:
     @property
     def memory(self) -> int:
         """The bytes that it takes, at most, to build the circuit and take one query through it and back."""
-        return _BYTES_PER_EDGE * self.edges + _BYTES_PER_NODE * self.nodes
+        return _BYTES_PER_EDGE * self.edges + _BYTES_PER_NODE * self.nodes + _BYTES_PER_ENTRY * self.task.entries
 
     @property
     def contexts(self) -> frozenset[tuple[int, frozenset[int]]]:

@@ -78,6 +78,11 @@ class Task:
         return {name: rows for name, rows in sets.items() if not self._is_folded(rows)}
 
     @cached_property
+    def entries(self) -> int:
+        """Of all those tables."""
+        return sum(math.prod(rows.shape) for rows in self.tables.values())
+
+    @cached_property
     def edges_per_row(self) -> list[int]:
         return [_edges_per_row(self.tables[name]) if name in self.tables else 0 for name in self.names]
 

@@ -50,9 +50,9 @@ class Evaluation(NamedTuple):
 class Relaxation:
     """`wide` is for searches that have many candidates at a time."""
 
-    def __init__(self, query: Query, plan: Plan, memory_limit: float, wide: bool) -> None:
+    def __init__(self, query: Query, plan: Plan, memory_limit: float, wide: bool, fold_constants: bool = False) -> None:
         self.query, self.plan = query, plan
-        self.compiled = built = build(plan, memory_limit)
+        self.compiled = built = build(plan, memory_limit, fold_constants=fold_constants)
         self.program, self.margin = built.program, Margin.of(built.program, np.float64)
         outward = [lowering.outward(np, bank, np.float64) for bank in built.banks]
         parameters = lowering.flattened(np, outward, self.program.parameters, np.float64)
@@ -161,7 +161,7 @@ class Relaxation:
         blocks, start = [], len(EITHER)
         for number, (shape, bank, rows) in enumerate(zip(built.shapes, built.banks, built.rows, strict=True)):
             if len(rows):
-                starts, axes = np.array(sorted(firsts[number])).T
+                starts, axes = np.array(sorted(firsts[number]) or [(0, 0)]).T  # Folded constants have no owner.
                 owners = axes[starts.searchsorted(rows, "right") - 1]
                 blocks.append(Block(shape.op, bank, start, number, owners, built.copies[number]))
                 start = blocks[-1].span.stop

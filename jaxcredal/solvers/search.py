@@ -81,7 +81,7 @@ class Search:
         return relaxation, self.bound_root(relaxation)
 
     def relax(self, plan: Plan) -> Relaxation:
-        return Relaxation(self.query, plan, self.memory_limit, self._wide)
+        return Relaxation(self.query, plan, self.memory_limit, self._wide, fold_constants=self._wide)
 
     def resting(self, relaxation: Relaxation) -> Weights:
         return weights_of(relaxation, self._resting)

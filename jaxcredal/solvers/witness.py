@@ -51,6 +51,11 @@ def resting_member(query: Query, name: str) -> Floats:
     return _member(rows, lambda part: resting_table(query, name) if part is rows else part.centre())
 
 
+def central_member(rows: CredalSet) -> Floats:
+    """A true member that is positive wherever any member is."""
+    return _member(rows, lambda part: part.centre())
+
+
 def best_member(rows: CredalSet, values: Floats) -> Floats:
     """For each row, a true member with the greatest expectation of `values`."""
     return _member(rows, lambda part: part.maximise(values))

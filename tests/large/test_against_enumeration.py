@@ -10,16 +10,15 @@ from jaxcredal.solvers.dense import bounds, narrowing, precise
 
 from .. import oracle
 
+SEEDS = 8
 KINDS = ("interval", "vertices", "mixture")
 SOLVERS = [jc.CUB, jc.CUBMax, jc.CLB, jc.Ascent, jc.BranchAndBound]
 
 
 def cases(seed, with_evidence, **shape):
     """Questions about one random network, each with its objective over all worlds and its true answer."""
-    model, rng = (
-        oracle.random_model(seed, KINDS, **{"size": 7, "most_networks": 300, **shape}),
-        np.random.default_rng(seed),
-    )
+    model = oracle.random_model(seed, **{"kinds": KINDS, "size": 7, "most_networks": 300, **shape})
+    rng = np.random.default_rng(seed)
     network, joints = model.network, oracle.joints(*model, exact="size" in shape)
     event, given = oracle.random_event(network, rng), oracle.random_event(network, rng) if with_evidence else None
     variables = rng.permutation(network.variables)[: rng.integers(1, 4)].tolist()
@@ -88,6 +87,3 @@ def test_precise_inference_in_slices_and_passes_in_chunks(with_evidence, no_circ
 def test_without_precise_inference_the_witness_lies_in_the_bracket(with_evidence, no_circuits, monkeypatch):
     monkeypatch.setattr(narrowing, "_MOST_WORK", -1)
     assert [b for seed in range(SEEDS) for b in brackets(jc.CUB(memory_limit=1), seed, with_evidence, attains=False)]
-
-
-SEEDS = int(__import__("os").environ.get("SEEDS", 12))

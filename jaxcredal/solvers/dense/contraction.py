@@ -3,22 +3,19 @@
 import heapq
 import itertools
 import math
-import random
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ...compiler.annealing import EliminationTree, neighbours_in
 from ...sets.base import UNIT_ROUNDOFF
 from .factors import Factor, Scaled, tidied
+from .free_order import HOPELESS, free_order
 
 Scope = tuple[int, ...]
 
 _COPIES = 5  # Of the largest table, besides those that are kept: rearranged operands, and their gradients.
 _WORK_PER_STEP = 10_000  # What the interpreter's own work on one product is worth, in multiplications.
-_WORK_PER_MOVE, _MOST_MOVES = 1000, 100_000
-_HOPELESS = 1e13
 
 
 class Contraction:
@@ -28,9 +25,9 @@ class Contraction:
         self, scopes: Sequence[Scope], sizes: Mapping[int, int], memory: float, is_late: Callable[[], bool] = bool
     ) -> None:
         self._sizes, self._leaves = sizes, scopes
-        self._scopes, self._pairs = _products(scopes, sizes, _free_order(scopes, sizes, is_late))
+        self._scopes, self._pairs = _products(scopes, sizes, free_order(scopes, sizes, is_late))
         self.cut: list[int] = []
-        while self.work < _HOPELESS and (made := self._made_sizes()) and 8 * (sum(made) + _COPIES * max(made)) > memory:
+        while self.work < HOPELESS and (made := self._made_sizes()) and 8 * (sum(made) + _COPIES * max(made)) > memory:
             savings: defaultdict[int, float] = defaultdict(float)
             for scope, size in zip(self._scopes[len(scopes) :], made, strict=True):
                 for axis in scope:
@@ -152,42 +149,3 @@ def _products(
             heapq.heappush(heap, (math.prod(sizes[axis] for axis in scope), len(scopes)))
             scopes.append(scope)
     return scopes, pairs
-
-
-def _free_order(scopes: Sequence[Scope], sizes: Mapping[int, int], is_late: Callable[[], bool]) -> list[int]:
-    """Greedy by the weight of the edges that each step adds, and then annealed for as long as that pays."""
-    adjacent: defaultdict[int, set[int]] = defaultdict(set)
-    for scope in scopes:
-        for axis in scope:
-            adjacent[axis].update(scope)
-
-    def rating(axis: int) -> tuple[float, int]:
-        near = adjacent[axis]
-        if len(near) > 40:  # Too wide to be used, and slow to rate.
-            return math.inf, len(near)
-        fill = sum(sizes[one] * sum(map(sizes.__getitem__, near - adjacent[one])) for one in near)
-        return fill, math.prod(map(sizes.__getitem__, near))
-
-    order, work, ratings = [], 0, {axis: rating(axis) for axis in adjacent}
-    heap = sorted((rated, axis) for axis, rated in ratings.items())
-    while heap and work < _HOPELESS:
-        rated, axis = heapq.heappop(heap)
-        if ratings.get(axis) == rated and (rated := rating(axis)) <= ratings.pop(axis):
-            order.append(axis)
-            near = adjacent.pop(axis) - {axis}
-            work += math.prod(map(sizes.__getitem__, near)) * sizes[axis]
-            for other in near:
-                adjacent[other] |= near
-                adjacent[other].remove(axis)
-            for other in near:
-                ratings[other] = rating(other)
-                heapq.heappush(heap, (ratings[other], other))
-        elif axis in adjacent and axis not in ratings:
-            ratings[axis] = rated
-            heapq.heappush(heap, (rated, axis))
-    moves = min(work // _WORK_PER_MOVE, _MOST_MOVES)
-    if ratings or moves < 40 * len(order):
-        return [*order, *ratings]
-    count = max(order, default=0) + 1
-    tree = EliminationTree([sizes.get(axis, 1) for axis in range(count)], neighbours_in(scopes, count), order)
-    return tree.annealed(moves, random.Random(0), is_late)

@@ -12,10 +12,10 @@ from ...compiler.task import one_event
 from ...sets import Point
 from ..query import impossible_evidence
 from ..search import Search
-from ..witness import Reached, resting_member
+from ..witness import Reached, central_member, resting_member
 from .bounds import Passes
 from .evidence import is_ruled_out
-from .objective import Objective, Standing
+from .objective import NOTHING, Objective
 from .proofs import proofs
 
 _CIRCUIT_EDGES_PER_SECOND = 2.5e6  # To build one and take its first bracket.
@@ -36,7 +36,7 @@ def answered_on_tables(search: Search, order: Iterable[str] | None, steps: int =
     """
     plan, budget = search.first_plan(order, seed), search.budget
     seconds = (
-        plan.edges / _CIRCUIT_EDGES_PER_SECOND * (2 if search.query.is_ratio else 1)
+        plan.edges / _CIRCUIT_EDGES_PER_SECOND * (3 if search.query.is_ratio else 1)
         if fits(plan, search.memory_limit)
         else None
     )
@@ -74,8 +74,7 @@ def _narrow(search: Search, plan: Plan, steps: int) -> None:
 class _Tables:
     def __init__(self, search: Search, plan: Plan) -> None:
         self._search, self._query, task = search, search.query, plan.task
-        parameters = sum(math.prod(rows.shape) for rows in task.tables.values())
-        self._memory = max(search.memory_limit - _BYTES_PER_PARAMETER * parameters, search.memory_limit / 2)
+        self._memory = max(search.memory_limit - _BYTES_PER_PARAMETER * task.entries, search.memory_limit / 2)
         self._passes = Passes(task, plan.eliminated, self._query.sign)
         sums = (each for each in plan.instructions if isinstance(each, Sum))
         self._steps = [(plan.size(each.scope), task.edges_per_row[each.variable]) for each in sums]
@@ -138,17 +137,25 @@ class _Tables:
         search, query = self._search, self._query
         resting = {name: resting_member(query, name) for name in query.task.tables}
         objective = Objective(query, self._memory, self._after(0.25))
-        if objective.precise.work > min(max(search.budget.seconds * _WORK_PER_SECOND, _LEAST_WORK), _MOST_WORK):
+        affordable = min(max(search.budget.seconds * _WORK_PER_SECOND, _LEAST_WORK), _MOST_WORK)
+        work = objective.precise.work * (2 if query.is_ratio else 1)
+        # A value alone takes a third as long as one with its gradient.
+        climbs = work <= affordable
+        if work > 3 * affordable:
             if query.is_ratio and is_ruled_out(one_event(query.network, query.evidence), self._memory):
                 raise impossible_evidence()
             search.reach(self._bounded_below(Reached(query.limits[0], None, resting, self._passes.relative)))
             yield
             return
         self._objective = objective
-        first: Standing = objective.at(resting)
+        first = objective.at(resting, climbs)
         if first.merit == -math.inf and objective.precise.total(resting, 1, weighted=False).mantissa == 0:
             raise impossible_evidence()
-        for standing in itertools.chain([first], objective.climb(first)):
+        if first.merit == NOTHING:  # No gradient leads away from a product of several zeros.
+            first = objective.at({name: central_member(rows) for name, rows in query.task.tables.items()}, climbs)
+        search.reach(first.reached)
+        yield
+        for standing in objective.climb(first):
             search.reach(standing.reached)
             yield
 

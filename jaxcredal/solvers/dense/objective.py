@@ -14,6 +14,9 @@ from ..witness import Reached, best_member
 from .factors import Scaled
 from .precise import Precise, Tables
 
+NOTHING = -1e300
+"""The merit of a network in which the sum that is to be raised is zero."""
+
 _NOISE = 1e-10
 
 
@@ -34,19 +37,25 @@ class Objective:
         self.precise = Precise(task, query.values - self._offset, memory, is_late)
         self._open = {name: rows for name, rows in task.tables.items() if not isinstance(rows, Point)}
 
-    def at(self, tables: Tables) -> Standing:
+    def at(self, tables: Tables, climbs: bool = True) -> Standing:
         """The merit is -inf, and the value the least possible, where the evidence may be ruled out."""
-        above, gradients = self.precise.with_gradient(tables, -self._sign)
+
+        def total(towards: int, weighted: bool) -> tuple[Scaled, dict[str, Floats]]:
+            if climbs:
+                return self.precise.with_gradient(tables, towards, weighted)
+            return self.precise.total(tables, towards, weighted), {}
+
+        above, gradients = total(-self._sign, weighted=True)
         below = Scaled(1.0)
         if self._query.is_ratio:
-            below, others = self.precise.with_gradient(tables, self._sign, weighted=False)
+            below, others = total(self._sign, weighted=False)
             gradients = {name: gradients[name] - others[name] for name in gradients} if above.mantissa else gradients
         if below.mantissa == 0:
             return Standing(Reached(self._query.limits[0], None, tables, self.precise.relative), -math.inf, {})
         ratio = _quotient(above, below)
         log = min(ratio.log(-self._sign), 0) if self._query.target is None else None
         reached = Reached(max(self._value(ratio, -1), self._query.limits[0]), log, tables, self.precise.relative)
-        return Standing(reached, self._sign * max(ratio.log(0), -1e300), gradients)
+        return Standing(reached, self._sign * max(ratio.log(0), NOTHING), gradients)
 
     def climb(self, standing: Standing) -> Iterator[Standing]:
         """The best so far, after each trial. All tables move at once; if that fails, the half that gains most does."""

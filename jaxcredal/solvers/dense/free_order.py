@@ -1,0 +1,70 @@
+"""An order for precise inference, which need not put children first."""
+
+import heapq
+import math
+import random
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+
+from ...compiler.annealing import EliminationTree, neighbours_in
+
+HOPELESS = 1e13
+"""Work that no one will wait for."""
+
+_WIDEST = 44  # More neighbours than this are hopeless, and slow to rate.
+_WORK_PER_STEP, _MOST_TRIES = 30_000, 6  # A step of the greedy search takes as long as that many multiplications.
+_WORK_PER_MOVE, _LEAST_SWEEPS, _MOST_MOVES = 1000, 40, 60_000
+
+
+def free_order(scopes: Sequence[Sequence[int]], sizes: Mapping[int, int], is_late: Callable[[], bool]) -> list[int]:
+    """The best of a few greedy orders, annealed for as long as that pays."""
+    rng = random.Random(0)
+    work, order = _greedy(scopes, sizes, lambda: 1)
+    for tries in range(1, _MOST_TRIES):
+        if not tries * len(order) * _WORK_PER_STEP < work < HOPELESS or is_late():
+            break
+        work, order = min((work, order), _greedy(scopes, sizes, lambda: rng.uniform(1, 1.5)))
+    moves = min(work // _WORK_PER_MOVE, _MOST_MOVES)
+    if work >= HOPELESS or not order or moves < _LEAST_SWEEPS * len(order):
+        return order
+    count = max(order) + 1
+    tree = EliminationTree([sizes.get(axis, 1) for axis in range(count)], neighbours_in(scopes, count), order)
+    return tree.annealed(moves, rng, is_late)
+
+
+def _greedy(
+    scopes: Sequence[Sequence[int]], sizes: Mapping[int, int], noise: Callable[[], float]
+) -> tuple[int, list[int]]:
+    """Always eliminate the axis that joins the least weight of pairs that were apart. Returns the work as well."""
+    adjacent: defaultdict[int, set[int]] = defaultdict(set)
+    for scope in scopes:
+        for axis in scope:
+            adjacent[axis].update(scope)
+
+    def rating(axis: int) -> tuple[float, int]:
+        near = adjacent[axis]
+        if len(near) > _WIDEST:
+            return math.inf, len(near)
+        fill = sum(sizes[one] * sum(map(sizes.__getitem__, near - adjacent[one])) for one in near)
+        return fill * noise(), math.prod(map(sizes.__getitem__, near))
+
+    order, work, ratings = [], 0, {axis: rating(axis) for axis in adjacent}
+    heap = sorted((rated, axis) for axis, rated in ratings.items())
+    while heap and work < HOPELESS:
+        rated, axis = heapq.heappop(heap)
+        if ratings.get(axis) != rated:
+            continue
+        del ratings[axis]
+        order.append(axis)
+        near = adjacent.pop(axis) - {axis}
+        work += math.prod(map(sizes.__getitem__, near)) * sizes[axis]
+        changed = set(near)
+        for one in near:
+            for other in near - adjacent[one]:
+                changed |= adjacent[one] & adjacent[other]
+            adjacent[one] |= near
+            adjacent[one].remove(axis)
+        for one in changed - {axis}:
+            ratings[one] = rating(one)
+            heapq.heappush(heap, (ratings[one], one))
+    return work, [*order, *ratings]
