@@ -1,0 +1,56 @@
+"""Gradient ascent against enumeration. Each optimiser and size class is an XLA program, so the cases are few."""
+
+import numpy as np
+import optax
+import pytest
+
+import jaxcredal as jc
+
+from .. import oracle
+from .test_against_enumeration import check
+
+
+def loose_cases(count, with_evidence, kinds=("interval",)):
+    """Queries that one pass leaves open, so that there is something to climb."""
+    for seed in range(10_000):
+        model, rng = oracle.random_model(seed, kinds, size=5, zeros=0.05), np.random.default_rng(seed)
+        event = oracle.random_event(model.network, rng)
+        evidence = oracle.random_event(model.network, rng, most=1) if with_evidence else None
+        truths = oracle.probability_range(model, event, evidence)
+        for optimum, truth in zip((jc.min_probability, jc.max_probability), truths or (), strict=False):
+            if not optimum(model.network, event, evidence, jc.CUB()).exact:
+                yield model.network, optimum, event, evidence, truth
+                if not (count := count - 1):
+                    return
+
+
+@pytest.mark.parametrize("with_evidence", [False, True])
+def test_ascent_holds_the_truth_and_nearly_always_reaches_it(with_evidence):
+    misses = 0
+    for network, optimum, event, evidence, truth in loose_cases(10, with_evidence):
+        bracket = optimum(network, event, evidence, jc.Ascent(steps=50))
+        check(bracket, truth, network, oracle.indicator(network, event), evidence)
+        misses += abs(bracket.attained - truth) > 1e-9
+    assert misses <= 1
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_any_optimiser(optimizer):
+    network = jc.load("example:treatment")
+    for steps in (0, 30):
+        bracket = jc.max_probability(
+            network, {"T": "0", "S": "s3"}, solver=jc.Ascent(optimizer, steps, order=list("SRVT"))
+        )
+        assert (bracket.lower, bracket.upper) == pytest.approx((0.05, 0.07))
+
+
+def test_the_gradient_steps_climb_without_the_polish(monkeypatch):
+    def offer_only(search, relaxation, weights):
+        search.offer(relaxation, weights, relaxation.at(weights))
+
+    monkeypatch.setattr("jaxcredal.solvers.ascent.climb", offer_only)
+    monkeypatch.setattr("jaxcredal.solvers.search.Search.projected", lambda _, relaxation, __: relaxation.centre)
+    for network, optimum, event, evidence, truth in loose_cases(3, False, ("vertices", "mixture")):
+        bracket = optimum(network, event, evidence, jc.Ascent())
+        check(bracket, truth, network, oracle.indicator(network, event))
+        assert bracket.attained == pytest.approx(truth, abs=1e-6)
