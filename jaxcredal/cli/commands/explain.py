@@ -44,6 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
         **(claim_fields(verdicts[0]) if claim else {"query": str(result.quantity), "sense": sense}),
         "bracket": bracket_fields(result.bracket),
         "nominal": result.nominal,
+        "ranked": result.is_ranked,
         "variables": [_fields(one) for one in result.variables],
         "rows": [_fields(one) | {"states": network.states(one.variable)} for one in result.rows],
     }
