@@ -64,9 +64,8 @@ def main():
             first = first or (there, bounds)
             assert np.allclose(bounds, first[1], rtol=1e-9 if dtype == "float64" else 1e-2, atol=1e-6)
             assert (bounds >= first[1] * (1 - 1e-9)).all()
-            print(
-                f"| {name} | {kernel} | {where.platform} | {dtype} | {there:.1f} | {back:.1f} | {first[0] / there:.2f}x |"
-            )
+            times = f"{there:.1f} | {back:.1f} | {first[0] / there:.2f}x"
+            print(f"| {name} | {kernel} | {where.platform} | {dtype} | {times} |")
 
 
 if __name__ == "__main__":

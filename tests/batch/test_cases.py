@@ -9,6 +9,7 @@ import jaxcredal as jc
 from jaxcredal.compiler.task import signed_sum
 from jaxcredal.formats.query_chunks import Space
 from jaxcredal.solvers.batch import singly
+from jaxcredal.solvers.batch.possibility import possibility
 from jaxcredal.solvers.batch.relevance import relevance
 
 from .. import oracle
@@ -92,18 +93,33 @@ def test_evidence_that_only_some_networks_allow(clinic):
 
 
 def test_evidence_whose_impossibility_only_inference_shows():
-    copy = [[1, 0], [0, 1]]
+    """Three binary variables cannot differ in all three pairs, though any two pairs can."""
+    xor = [[[1, 0], [0, 1]], [[0, 1], [1, 0]]]
     network = jc.CredalNetwork(
         [
             jc.Variable("Y", ["0", "1"], [0.25, 0.75]),
-            jc.Variable("Hidden", ["0", "1"], [0.5, 0.5]),
-            *(jc.Variable(name, ["0", "1"], copy, ["Hidden"]) for name in "AB"),
+            *(jc.Variable(name, ["0", "1"], [0.5, 0.5]) for name in "ABC"),
+            *(jc.Variable(pair, ["0", "1"], xor, list(pair)) for pair in ("AB", "BC", "AC")),
         ]
     ).perturb(0)
     with pytest.warns(jc.CredalWarning, match="impossible"):
-        result = jc.batch(network, [{"A": a, "B": b} for a in "01" for b in "01"], target="Y")
+        result = jc.batch(network, [{"AB": "1", "BC": b, "AC": a} for a in "10" for b in "01"], target="Y")
     assert list(result.errors) == [1, 2]
     np.testing.assert_allclose(result.upper[[0, 3], 1], 0.75)
+
+
+def test_possibility_against_enumeration():
+    undecided = 0
+    for seed in range(60):
+        model, rng = oracle.random_model(seed, size=7, zeros=0.5, most_networks=20), np.random.default_rng(seed)
+        space, support = Space(model.network), oracle.joints(*model).max(0) > 0
+        given = rng.random((space.width, 30)) < 0.8
+        truth = np.array([support[np.ix_(*(each[span] for span in space.spans.values()))].any() for each in given.T])
+        possible, impossible = possibility(space, given)
+        assert truth[possible].all()
+        assert not truth[impossible].any()
+        undecided += (~possible & ~impossible).sum()
+    assert undecided < 10
 
 
 def test_a_large_decision_node_as_target_and_as_evidence():

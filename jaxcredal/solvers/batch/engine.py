@@ -18,13 +18,16 @@ from .answers import Answers
 from .grouping import Circuits, Rows, distinct, groups, sharing
 from .marginals import Marginals
 from .odds import class_ranges, probability_range
+from .possibility import possibility
 from .prediction import predictions
-from .relevance import possibility, relevance
+from .relevance import relevance
 from .signed import Lanes, SignedCircuit, signed_task
 from .singly import Singly
 
 _ORDERS_TRIED = 6
 _MAY_BE_ZERO = 1e-280
+_PASSES_PER_CLASS = 8
+_EDGES_PER_PART, _FEWEST_ROWS_PER_PART = 10**9, 192
 
 
 class Question(NamedTuple):
@@ -42,7 +45,7 @@ class Engine:
         self, network: CredalNetwork, target: str | None, solver: Solver, advance: Callable[[int], None]
     ) -> None:
         self._target, self._classes = target, len(network.states(target)) if target else 1
-        self._singly = Singly(network, target, solver, advance)
+        self._singly, self._advance = Singly(network, target, solver, advance), advance
         self.uses_lanes = isinstance(solver, CUB)
         order, memory_limit = getattr(solver, "order", None), checked_memory_limit(solver.memory_limit)
         if order is not None:
@@ -70,8 +73,13 @@ class Engine:
         for circuit, rows in self._marginals.shared(space, event):
             if circuit is None:
                 found.put(rows, self._singly.answers(space, event[:, rows], given[:, rows]))
-            else:
-                found.lower[rows, 0], found.upper[rows, 0] = circuit.ends(space, event[:, rows])
+                continue
+            events = event[:, rows]
+            ends = []
+            for part in _parts(events.shape[1], 2 * circuit.circuit.edges):
+                ends.append(circuit.ends(space, events[:, part]))
+                self._advance(len(ends[-1][0]))
+            found.lower[rows, 0], found.upper[rows, 0] = np.concatenate(ends, 1)
         # A pass cannot tell zero from underflow, nor one from rounding.
         if len(tiny := np.flatnonzero(found.upper < _MAY_BE_ZERO)):
             found.upper[tiny[possibility(space, event.take(tiny, 1)).impossible]] = 0
@@ -95,11 +103,15 @@ class Engine:
             for circuit, some in sharing(tables, partial(self._circuit_for, space, question, tables)):
                 if circuit is None:
                     alone.append(rows[some])
-                else:
-                    firsts, kinds = distinct(evidence[:, some], inside[:, some])
-                    firsts = np.arange(len(rows))[some][firsts]
-                    lanes = circuit.lanes(space, evidence.take(firsts, 1), tables.take(firsts, 1))
-                    found.put(rows[some], self._in_lanes(circuit, lanes, inside.T[firsts]).take(kinds))
+                    continue
+                firsts, kinds = distinct(evidence[:, some], inside[:, some])
+                firsts = np.arange(len(rows))[some][firsts]
+                lanes = circuit.lanes(space, evidence.take(firsts, 1), tables.take(firsts, 1))
+                once, repeats = Answers.blank(len(firsts), self._classes), np.bincount(kinds)
+                for part in _parts(len(firsts), _PASSES_PER_CLASS * self._classes * circuit.program.edges):
+                    once.put(part, self._in_lanes(circuit, lanes.take(part), inside.T[firsts[part]]))
+                    self._advance(int(repeats[part].sum()))
+                found.put(rows[some], once.take(kinds))
         if len(rows := np.concatenate(alone)):
             found.put(rows, self._singly.answers(space, event.take(rows, 1), given.take(rows, 1)))
         return found
@@ -150,6 +162,12 @@ class Engine:
         found.lower, found.upper = class_ranges(circuit, lanes, self._classes)
         found.predicted, found.verdicts = predictions(circuit, lanes, found.lower, found.upper)
         return found
+
+
+def _parts(count: int, edges_per_row: int) -> Iterator[slice]:
+    """A second or so of work each, so that progress shows."""
+    size = max(_EDGES_PER_PART // max(edges_per_row, 1), _FEWEST_ROWS_PER_PART)
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def _about(space: Space, name: str) -> Question:

@@ -1,13 +1,11 @@
-"""For each of many queries: which tables matter, and whether the evidence is possible. No circuit is needed."""
+"""Which tables matter to each of many conditionals."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...formats.query_chunks import Flags, Space
-from ...sets import CredalSet, Deterministic
 
 
 class Relevance(NamedTuple):
@@ -53,41 +51,3 @@ def _bits(flags: Flags) -> int:
 def _flags(bits: int, count: int) -> Flags:
     packed = np.frombuffer(bits.to_bytes(-(-count // 8), "little"), np.uint8)
     return np.unpackbits(packed, count=count, bitorder="little").view(bool)
-
-
-class Possibility(NamedTuple):
-    """For each query. Where neither holds, only inference can tell."""
-
-    possible: Flags
-    impossible: Flags
-
-
-def possibility(space: Space, given: Flags) -> Possibility:
-    """Tries, parents first, to pick a state of each variable that the evidence and some network both allow."""
-    network = space.network
-    impossible: Any = ~space.by_variable(given, np.logical_or).all(0)
-    stuck = impossible.copy()
-    supports = {name: _support(rows) for name, rows in network.sets.items()}
-    with_zeros = {name for name, support in supports.items() if support.dtype != bool or not support.all()}
-    needed = with_zeros.union(*map(network.graph.__getitem__, with_zeros))
-    picked: dict[str, NDArray[np.intp]] = {}
-    forced: dict[str, Flags] = {}
-    for name in filter(needed.__contains__, network.topological_order):
-        allowed = given[space.spans[name]].T
-        forced[name] = allowed.sum(1) == 1
-        if name in with_zeros:
-            rows = supports[name][tuple(picked[parent] for parent in network.graph[name])]
-            narrowed = allowed & (rows if rows.dtype == bool else rows[..., None] == np.arange(allowed.shape[1]))
-            no_choice = np.all([forced[parent] for parent in network.graph[name]], axis=0)
-            blocked = ~narrowed.any(1)
-            stuck |= blocked
-            impossible |= blocked & no_choice
-            forced[name] |= no_choice & (narrowed.sum(1) == 1)
-            allowed = np.where(blocked[:, None], allowed, narrowed)
-        picked[name] = allowed.argmax(1)
-    return Possibility(~stuck, impossible)
-
-
-def _support(rows: CredalSet) -> NDArray[Any]:
-    """Which entries can be positive; for a rule, whose table may be huge, the one state of each row."""
-    return rows.labels() if isinstance(rows, Deterministic) else rows.centre() > 0
