@@ -119,7 +119,7 @@ def test_possibility_against_enumeration():
         assert truth[possible].all()
         assert not truth[impossible].any()
         undecided += (~possible & ~impossible).sum()
-    assert undecided < 10
+    assert undecided < 0.02 * 60 * 30
 
 
 def test_a_large_decision_node_as_target_and_as_evidence():

@@ -40,7 +40,7 @@ def possibility(space: Space, given: Flags) -> Possibility:
 
 
 def _supports(space: Space) -> Supports:
-    supports = {}
+    supports: dict[str, NDArray[Any]] = {}
     for name, rows in space.network.sets.items():
         if isinstance(rows, Deterministic) and np.prod(rows.shape) > _SMALL_TABLE:
             supports[name] = rows.labels()
@@ -64,7 +64,7 @@ def _greedily(space: Space, supports: Supports, given: Flags) -> Possibility:
             rows = supports[name][tuple(picked[parent] for parent in graph[name])]
             narrowed = allowed & (rows if rows.dtype == bool else rows[..., None] == np.arange(allowed.shape[1]))
             no_choice = np.all([forced[parent] for parent in graph[name]], axis=0)
-            blocked = ~narrowed.any(1)
+            blocked: Any = ~narrowed.any(1)
             stuck |= blocked
             impossible |= blocked & no_choice
             forced[name] |= no_choice & (narrowed.sum(1) == 1)
