@@ -115,7 +115,7 @@ def _finding(result: Result, explanation: Explanation) -> list[Html]:
         figures.append(("Limit", str(case.claim.limit), f"The claim is {case.claim}."))
     beyond = "above" if bracket.sense == "max" else "below"
     figures.append(("Guaranteed", guaranteed, f"No network of the set goes {beyond} this, rounding included."))
-    reach = "so the bound is exact" if bracket.exact else "so the true worst case lies between the two"
+    reach = "so the bound is exact" if bracket.exact else "so the worst case is between the two"
     figures.append(("Attained", attained, f"One network of the set, the witness, reaches this, {reach}."))
     if explanation.is_ranked:
         nominal = "With every table as it was given, or at the centre of its set if it was given as a set."
@@ -141,9 +141,9 @@ def _assumptions(results: Sequence[Result], stated: list[str]) -> list[Html]:
     uncertain = sum(is_credal(network.variable(name)) for name in names)
     stated = [*dict.fromkeys(one.meaning for one in results if isinstance(one, Tolerance)), *stated]
     extent = (
-        f"The network has {counted(len(network.variables), 'variable')}. Those in the query and their ancestors "
-        f"number {len(names):,}, with {counted(uncertain, 'uncertain table')} among them. The other tables are exact."
-    )
+        f"The query involves {len(names):,} of {counted(len(network.variables), 'variable')}: those that it names, "
+        f"and their ancestors. They have {counted(uncertain, 'uncertain table')}"
+    ) + ("; the others are taken as exact." if uncertain < len(names) else ".")
     points = [
         ("What may vary.", " ".join([*stated, extent])),
         ("Rows vary independently.", "Each table row is any member of its set, whatever the other rows are."),
@@ -182,9 +182,9 @@ def _evidence(result: Result, explanation: Explanation, several: bool) -> list[H
         if explanation.rows:
             parts += [tag("p", "The table rows that matter most:"), row_html(explanation)]
         parts += [tag("p", note, class_="note") for note in explanation.notes]
-    caption = "The bracket during the search" + (
-        ", which stops early once the verdict is known." if isinstance(result, Certificate) else "."
-    )
+    caption = "The bracket against time."
+    if isinstance(case, Certificate):
+        caption += " A search for a verdict stops as soon as it is known, often at the first bracket."
     if figure := _figure(plots.plot_history, case, lambda _: (plots.SIZE[0], 2.6), caption):
         parts += [tag("h3", "How the search went"), *figure]
     return parts

@@ -11,7 +11,7 @@ import numpy as np
 from ..model.events import EventLike
 from ..model.graph import ancestors
 from ..model.network import CredalNetwork
-from ..sets import Deterministic, Point
+from ..sets import CredalSet, Interval, Mixture
 from ..sets.base import row_rounding
 from ..solvers.base import Solver
 from ..solvers.bracket import Bracket
@@ -162,17 +162,16 @@ def _rounding_of_sets(network: CredalNetwork, quantity: Quantity, value: float) 
     """How much of a witness's `value` may be owed to the outward rounding of the sets' limits.
 
     `perturb` stores 0.2 - 0.1 as a little less than 0.1, and a witness that goes there must not refute "at least 0.1".
-    A limit is off by a few roundings of the entry's upper limit, which is a large share of a small lower limit.
+    A lower limit is off by a few roundings of the number that epsilon was taken from, which may be far larger than it.
     """
     relative = absolute = 0.0
-    for name in ancestors(network.graph, quantity.variables):
-        rows = network.variable(name).rows
-        if not isinstance(rows, Point | Deterministic):
-            lower, upper = rows.limits()
-            rounding = 4 * row_rounding(rows.shape[-1])
+    for variable in map(network.variable, ancestors(network.graph, quantity.variables)):
+        for box in _boxes(variable.rows):
+            rounding, positive = 4 * row_rounding(box.shape[-1]), box.lower > 0
+            before = box.upper if variable.nominal is None else np.minimum(box.upper, 2 * variable.nominal)
             with np.errstate(over="ignore"):
-                relative += rounding * float((upper[lower > 0] / lower[lower > 0]).max(initial=1))
-            absolute += rounding * float(upper.sum(-1).max())
+                relative += rounding * float((before[positive] / box.lower[positive]).max(initial=1))
+            absolute += rounding * float(box.upper.sum(-1).max())
     subject = quantity.subject
     largest = float(np.abs(np.asarray(subject.values, float)).max()) if isinstance(subject, Expectation) else None
     # A ratio's dividend and divisor can both be off; without one, no entry can do more than its absolute error.
@@ -180,3 +179,9 @@ def _rounding_of_sets(network: CredalNetwork, quantity: Quantity, value: float) 
     if not quantity.is_conditional:
         return min(allowance, 2 * absolute * (largest or 1))
     return allowance
+
+
+def _boxes(rows: CredalSet) -> list[Interval]:
+    if isinstance(rows, Mixture):
+        return [box for part in rows.parts for box in _boxes(part)]
+    return [rows] if isinstance(rows, Interval) else []

@@ -43,6 +43,10 @@ def test_the_rounding_of_epsilon_refutes_nothing(prior, epsilon):
     assert jc.certify(network, {"A": "yes"}, at_least=(p - e) * Fraction(1001, 1000)).verdict == "refuted"
 
 
+def test_a_tiny_entry_does_not_block_a_refutation():
+    assert jc.certify(chain(1e-20).contaminate(0.1), {"A": "yes"}, {"B": "yes"}, at_most=0.5).verdict == "refuted"
+
+
 def test_a_float_limit_is_read_both_ways():
     """The float 0.05 is above 1/20, so a bound equal to it proves one reading only."""
     claim = jc.certify(chain(), {"A": "yes"}, at_most=0.05).claim
