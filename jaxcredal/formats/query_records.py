@@ -61,6 +61,8 @@ def _json_records(source: LineSource) -> Iterator[Record]:
                     yield Record(line, decoder.decode(text), share)
                 except (ValueError, RecursionError) as error:
                     yield Record(line, FormatError(f"not valid JSON: {getattr(error, 'msg', error)}"), share)
+    if not line:
+        raise FormatError(f"{source.name}: the file is empty")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

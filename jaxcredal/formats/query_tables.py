@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..errors import CredalWarning, FormatError
 from .csv_columns import column_names, factorised, value_text
-from .csv_names import INVALID, MISSING, Codebook, Header, folded
+from .csv_names import INVALID, MISSING, Codebook, Header, folded, stripped
 from .csv_reader import Chunk, CsvReader
 from .files import PathLike
 from .query_chunks import QueryChunk, Space
@@ -77,6 +77,9 @@ def csv_chunks(path: PathLike, reading: Reading) -> Iterator[QueryChunk]:
                 pending, count = [], 0
             pending.append(part)
             count += len(part.lines) + len(part.bad)
+        if pending and pending[-1].blank[-1:].any() and len(reader.header) > 1:
+            note = "the last rows have no values. Each counts as a query; delete them if they are only spacing"
+            warn(f"{reader.source.name}: {note}.", CredalWarning, stacklevel=2)
         yield _joined(reader, pending, others, reading)
 
 
@@ -89,7 +92,7 @@ def _joined(reader: CsvReader, parts: Sequence[Chunk], others: Mapping[int, str]
     for place, name in others.items():
         if name:
             texts = [*(part.texts(place) for part in parts), *(part.bad_texts(place) for part in parts)]
-            copied[unused_name(name, copied)] = list(itertools.chain(*texts))
+            copied[unused_name(name, copied)] = list(map(stripped, itertools.chain(*texts)))
     if bad:
         order = np.argsort(lines, kind="stable")
         codes, lines = codes[:, order], lines[order]

@@ -54,6 +54,12 @@ def test_bad_rows_keep_their_places(run):
     assert "line 5: the row 'c,neg' has 2 cells" in report
 
 
+def test_a_file_as_a_spreadsheet_saves_it(run):
+    code, rows, report = run("Screening\r\n\r\nID; TEST\r\nré; Pos\r\n 8; neg\r\n;\r\n".encode("cp1252"))
+    assert (code, [row["ID"] for row in rows], uppers(rows)) == (0, ["ré", "8", ""], [0.23, 0.77, 1])
+    assert "the last rows have no values" in report
+
+
 def test_columns_of_evidence(run):
     code, rows, report = run("Ill,given:Test,given: Rash\nyes,pos,\nyes,,\n")
     assert (code, uppers(rows)) == (0, [round(15 / 23, 6), 0.2])
