@@ -79,7 +79,7 @@ def main():
         gaps = np.array([bracket.gap for _, bracket in results])
         print(
             f"Conditionals: {(gaps <= 1e-6).sum():,} of {len(gaps):,} closed to 1e-6 and {(gaps <= 1e-9).sum():,} to "
-            f"1e-9; mean gap {gaps.mean():.2g}; {seconds.mean() * 1e3:.0f} ms on average, {seconds.max():.2f} s at most."
+            f"1e-9; mean gap {gaps.mean():.2g}; mean time {seconds.mean():.3f} s, longest {seconds.max():.2f} s."
         )
 
 

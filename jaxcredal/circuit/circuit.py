@@ -22,7 +22,7 @@ from .lowering import Bank
 from .numbers import Numbers
 from .program import Program
 from .rounding import Margin
-from .transforms import traced_pass
+from .transforms import is_tracing, traced_pass
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +140,7 @@ class Circuit(eqx.Module):
             for shape, bank in zip(self._outline.banks, chosen._banks, strict=True)
         ]
         fits = chosen._fits()
-        if not _is_traced((chosen, x)):
+        if not is_tracing():
             parameters = lowering.flattened(np, blocks, self._program.parameters, self._dtype())
             values = HostPasses(self._program, parameters, 0)(x.reshape(-1, x.shape[-1]), 1, False).mantissa
             return values.reshape(x.shape[:-1])[()]
@@ -172,7 +172,8 @@ class Circuit(eqx.Module):
 
     def _replaced(self, sets: Mapping[str, CredalSet]) -> "Circuit":
         xp = jnp if _is_traced((dict(sets), self._banks)) else np
-        pieces, stamp = [], self._stamp
+        pieces: list[tuple[Place, tuple[Any, ...]]] = []
+        stamp = self._stamp
         for name, rows in sets.items():
             self._outline.check(name)
             if name in self._rules:
@@ -199,7 +200,7 @@ class Circuit(eqx.Module):
 
     def _bound(self, x: Any, sense: int, logarithm: bool) -> Any:
         x = self._indicators(x)
-        prepared = None if isinstance(x, jax.core.Tracer) else self._prepared()
+        prepared = None if is_tracing() else self._prepared()
         xp: Any = np if prepared else jnp
         if prepared:
             run, margin, valid = prepared

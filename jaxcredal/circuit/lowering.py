@@ -22,7 +22,7 @@ def outward(xp: Any, bank: Bank, dtype: Any) -> Any:
         return points.reshape(len(points), points.shape[1] * points.shape[2])
     arity, unit = bank.shape[-1], unit_roundoff(dtype)
     widening, floor = row_rounding(arity) + (arity + 4) * unit, 4 * float(np.finfo(dtype).tiny) / unit
-    constant = (lambda array: array) if xp is np else jax.lax.stop_gradient
+    constant: Any = (lambda array: array) if xp is np else jax.lax.stop_gradient
     lower = bank.lower * ((1 - widening) / constant(xp.maximum(bank.lower.sum(-1, keepdims=True), 1)))
     upper = bank.upper * ((1 + widening) / constant(xp.minimum(bank.upper.sum(-1, keepdims=True), 1)))
     lower = xp.where((lower > 0) & (lower < floor), 0, lower)

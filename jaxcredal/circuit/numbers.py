@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _NO_EXPONENT = -(2**30)
@@ -44,14 +45,14 @@ def _window(dtype: Any) -> tuple[int, int]:
 
 
 def _power_of_two(exponent: Array, dtype: Any) -> Array:
-    info = jnp.finfo(dtype)
+    info = np.finfo(dtype)
     bits = (exponent + (info.maxexp - 1)).astype(f"int{info.bits}") << info.nmant
     return lax.bitcast_convert_type(bits, dtype)
 
 
 def normalised(values: Array, offset: Any = 0, zero_exponent: Any = 0) -> Numbers:
     """`values * 2**offset`, with a mantissa of magnitude in [1, 2) or zero."""
-    info = jnp.finfo(values.dtype)
+    info = np.finfo(values.dtype)
     bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{info.bits}"))
     exponent = ((bits >> info.nmant).astype(jnp.int32) & (2 * info.maxexp - 1)) - (info.maxexp - 1)
     mantissa = values * _power_of_two(-exponent, values.dtype)

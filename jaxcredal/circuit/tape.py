@@ -48,7 +48,7 @@ def _natively(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _row(array: Array, index: Any) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    return _rows(array, index, 1).squeeze(0)
 
 
 def _rows(array: Array, start: Any, count: int) -> Array:
@@ -122,7 +122,7 @@ def _small_node(op: Op, fixed_sense: int, run: Pass, values: Numbers, at: Array,
 
 
 def _best(op: Op, run: Pass, at: Array, scores: list[Array], fixed_sense: int) -> Array:
-    """The greatest weighting of scores of any sign or, with a fixed sense, the extreme one of scores that are not negative."""
+    """The greatest weighting of signed scores or, with a fixed sense, the extreme one of non-negative scores."""
     start = _row(run.code, at + PARAMETERS)
     better, worse = (lesser, greater) if fixed_sense < 0 else (greater, lesser)
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import find_top_trace
 from numpy.typing import NDArray
 
 from . import passes
@@ -20,6 +21,15 @@ from .numbers import Numbers, Pass
 from .program import Program, Signature
 
 _FEW_QUERIES = 8  # Groups smaller than this share a turn, each lane with its own parameters.
+
+
+with jax.core.eval_context():
+    _NO_TRACE = type(find_top_trace(()))
+
+
+def is_tracing() -> bool:
+    """Whether a JAX transformation is under way. It would round even a constant float64 bound to nearest."""
+    return not isinstance(find_top_trace(()), _NO_TRACE)
 
 
 def traced_pass(program: Program, parameters: Array, inputs: Array, sense: int, scaled: bool, dust: float) -> Numbers:
@@ -95,7 +105,7 @@ class _Turns:
 def _values(signature: Signature, sense: int, dust: float, code: Array, parameters: Array, inputs: Array) -> Numbers:
     turns, dtype = _Turns(signature, inputs), inputs.dtype
 
-    def turn(buffer: Numbers, dealt: tuple[Array, Array]) -> tuple[Numbers, Numbers]:
+    def turn(buffer: Numbers, dealt: tuple[Any, Array]) -> tuple[Numbers, Numbers]:
         owners, lanes = dealt
         own = parameters.T if turns.groups == 1 else parameters[owners].T
         root, buffer = passes.forward(signature, Pass(code, own, dtype.type(sense), dtype.type(dust)), lanes.T, buffer)
@@ -112,7 +122,7 @@ def _gradients(
     """Runs the forward pass again, turn by turn, so that memory does not grow with the batch."""
     turns, dtype = _Turns(signature, inputs), inputs.dtype
 
-    def turn(so_far: Array, dealt: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def turn(so_far: Array, dealt: tuple[Any, Array, Array]) -> tuple[Array, Array]:
         owners, lanes, weights = dealt
         run = Pass(code, parameters[owners].T, dtype.type(sense), dtype.type(dust))
         _, slopes, by_input = passes.forward_and_back(signature, run, lanes.T)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import FormatError, suggestion
 from .csv_names import INVALID, MISSING, Codebook, Header
-from .csv_reader import CsvReader
+from .csv_reader import BadRow, CsvReader
 from .files import PathLike
 
 States = Mapping[str, Sequence[str] | None]
@@ -36,7 +36,8 @@ def file_records(
     with CsvReader(path, states, missing=missing, delimiter=delimiter, encoding=encoding) as reader:
         name = reader.source.name
         _require_columns(name, states, reader.variables, reader.ignored)
-        blocks, blanks, faults, bad = [], [], [], 0
+        blocks, blanks, bad = [], [], 0
+        faults: list[BadRow] = []
         for chunk in reader:
             narrow = np.int8 if chunk.codes.max(initial=0) < 128 else chunk.codes.dtype
             blocks.append(np.ascontiguousarray(chunk.codes.T, narrow))

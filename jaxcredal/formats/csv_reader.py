@@ -129,12 +129,12 @@ class CsvReader:
         if (self._blank_codes == INVALID).any():
             invalid |= (codes == INVALID).any(axis=1)
         blank = self._blank(cells, rows[found >= 0])
-        if (self._blank_codes >= 0).any():  # A declared state is called "".
+        if np.greater_equal(self._blank_codes, 0).any():  # A declared state is called "".
             blank &= invalid
         codes[blank] = MISSING
         lines = first_line + cells.lines[:-1]
         bad_rows = np.flatnonzero(invalid & ~blank)
-        bad = [BadRow(int(lines[row]), self._cause(cells.record(row))) for row in bad_rows]
+        bad = [BadRow(int(lines[row]), self._cause(cells.record(row))) for row in bad_rows.tolist()]
         good = np.flatnonzero(np.where(blank, (cells.widths > 1) | (len(self.header) == 1), ~invalid))
         return Chunk(codes[good, :-1], lines[good], blank[good], bad, cells, good, bad_rows)
 

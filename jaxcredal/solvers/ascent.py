@@ -65,11 +65,9 @@ class Ascent(Solver):
                 settings, problem, points = ascent_inputs(relaxation, starts, self.optimizer)
                 arguments = problem, points, np.int32(self.steps)
                 best = compiled(ascend, settings, *arguments)(*arguments)
-            weights = [
-                chart.weights(np.asarray(point))[:, : len(block.owners)].transpose(1, 2, 0)
-                for block, chart, point in zip(relaxation.blocks, problem.charts, best, strict=True)
-            ]
-            climb(search, relaxation, weights)
+            for number, chart, point in zip(_in_program_order(relaxation), problem.charts, best, strict=True):
+                starts[number] = chart.weights(np.asarray(point))[:, : len(starts[number])].transpose(1, 2, 0)
+            climb(search, relaxation, starts)
         return search.bracket()
 
 
@@ -89,7 +87,8 @@ def ascent_inputs(
     sources = np.zeros(program.parameters, np.int32)
     sources[: len(EITHER)] = 1 + np.arange(len(EITHER))
     charts, points, first = [], [], 1 + len(EITHER)
-    for block, weights in zip(relaxation.blocks, starts, strict=True):
+    for number in _in_program_order(relaxation):
+        block, weights = relaxation.blocks[number], starts[number]
         count = len(block.owners)
         # Small blocks share one size, so that a few programs serve all small circuits.
         padded = np.minimum(np.arange(rows if rows <= 4 * _LEAST_ROWS else size_class(count, _LEAST_ROWS)), count - 1)
@@ -105,6 +104,12 @@ def ascent_inputs(
     signature = program.with_backward(relaxation.scaled)[0]
     settings = Settings(signature, optimizer or _default_optimizer(), query.target is not None)
     return settings, Problem(run, tuple(charts), sources, values, is_class), tuple(points)
+
+
+def _in_program_order(relaxation: Relaxation) -> list[int]:
+    """The blocks' numbers, in an order that does not depend on the file's, which would mean more programs."""
+    blocks = relaxation.blocks
+    return sorted(range(len(blocks)), key=lambda number: (blocks[number].op, isinstance(blocks[number].bank, Interval)))
 
 
 def _charted(block: Block, weights: Floats) -> tuple[Chart, Floats]:

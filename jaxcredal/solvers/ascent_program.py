@@ -83,7 +83,7 @@ def _probe(settings: Settings, problem: Problem, points: tuple[Array, ...], leve
             chart.weights(point).reshape(len(level), -1).T for chart, point in zip(problem.charts, points, strict=True)
         ]
         fixed = jnp.broadcast_to(jnp.array([0, *EITHER])[:, None], (1 + len(EITHER), len(level)))
-        return jnp.concatenate([fixed, *weights])[problem.sources]  # type: ignore[no-any-return]
+        return jnp.concatenate([fixed, *weights])[problem.sources]
 
     parameters, pull_back = jax.vjp(parameters_of, points)
     inputs = (problem.values[:, None] - level) * problem.is_class[:, None]

@@ -104,7 +104,7 @@ def test_rows_with_many_states(states, kernel):
 
 def test_a_lower_bound_does_not_cancel():
     rows = jc.Interval([6e-17, 0.2, 0.3], [0.1, 0.7, 0.8])
-    circuit = jc.compile(jc.CredalNetwork([jc.Variable("A", "a b c".split(), rows)]))
+    circuit = jc.compile(jc.CredalNetwork([jc.Variable("A", ["a", "b", "c"], rows)]))
     assert 0 <= circuit.lower(circuit.encode({"A": "a"})) <= 6e-17
 
 

@@ -49,7 +49,7 @@ def test_results_outside_a_trace_are_float64(treatment):
         lambda method: jax.jit(method),
         lambda method: jax.vmap(method),
         lambda method: lambda x: eqx.filter_jit(lambda inner, x: inner(x))(method, x),
-        lambda method: lambda x: jax.jit(lambda: method(jnp.asarray(x)))(),
+        lambda method: lambda x: jax.jit(lambda: method(x))(),
     ],
     ids=["jit", "vmap", "as an argument", "all constant"],
 )
