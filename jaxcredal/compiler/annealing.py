@@ -41,7 +41,8 @@ class EliminationTree:
         self._classes = [(log, bits(members)) for log, members in by_size.items()]
         self._scopes, self._parents = [0] * len(sizes), [_NO_PARENT] * len(sizes)
         self._children: list[list[int]] = [[] for _ in sizes]
-        gone, roots = 0, []
+        gone = 0
+        roots: list[int] = []
         for variable in order:
             gone |= 1 << variable
             self._children[variable] = [root for root in roots if self._scopes[root] >> variable & 1]

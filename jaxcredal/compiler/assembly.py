@@ -27,6 +27,7 @@ from ..circuit.program import (
 from .nodes import NO_BANK, Ids, Nodes, Step
 
 _LEAST_CODE, _LEAST_SLOTS, _LEAST_PARAMETERS = 2**15, 2**10, 2**10
+_RECORDS_AT_ONCE = 2**14  # NumPy widens indices to 64 bits; this many stay in the cache.
 
 
 def reachable(nodes: Nodes, root: int) -> list[tuple[Step, Ids]]:
@@ -70,10 +71,10 @@ def assemble(
     """
     ops = tuple(sorted({PRODUCT, PAIR, *(shape.op for shape in shapes)}))
     starts = np.cumsum([len(EITHER)] + [len(r) * shape.op.parameters for r, shape in zip(rows, shapes, strict=True)])
-    offsets = [
-        0 if step.bank == NO_BANK else starts[step.bank] + rows[step.bank].searchsorted(step.rows) * step.op.parameters
-        for step, _ in steps
-    ]
+    by_row = [np.zeros(used.max(initial=0) + 1, np.int32) for used in rows]
+    for table, used, start, shape in zip(by_row, rows, starts, shapes, strict=False):
+        table[used] = start + np.arange(len(used)) * shape.op.parameters
+    offsets = [0 if step.bank == NO_BANK else by_row[step.bank][step.rows] for step, _ in steps]
     leaves = FIRST_INPUT + nodes.inputs
     slots = np.arange(nodes.count, dtype=np.int32)
     count = leaves
@@ -100,7 +101,7 @@ def assemble(
 
 
 def _code(
-    ops: tuple[Op, ...], steps: Sequence[tuple[Step, Ids]], offsets: Sequence[object], slots: Ids, root: int
+    ops: tuple[Op, ...], steps: Sequence[tuple[Step, Ids]], offsets: Sequence[Ids | int], slots: Ids, root: int
 ) -> Ids:
     at = FIRST_STEP + STEP_WORDS * len(steps)
     code = np.zeros(size_class(at + sum(len(ids) * step.op.words for step, ids in steps), _LEAST_CODE), np.int32)
@@ -109,8 +110,10 @@ def _code(
         header += [ops.index(step.op), step.sense, at, len(ids)]
         records = code[at : at + len(ids) * step.op.words].reshape(len(ids), -1)
         records[:, SLOT], records[:, PARAMETERS] = slots[ids], offset
-        records[:, FIRST_EDGE:][:, : step.first.shape[1]] = slots[step.first]
-        records[:, FIRST_EDGE + step.op.arity :][:, : step.first.shape[1]] = slots[step.second]
+        for column, edges in ((FIRST_EDGE, step.first), (FIRST_EDGE + step.op.arity, step.second)):
+            for start in range(0, len(ids), _RECORDS_AT_ONCE):
+                part = slice(start, start + _RECORDS_AT_ONCE)
+                records[part, column : column + edges.shape[1]] = slots.take(edges[part])
         at += records.size
     code[: len(header)] = header
     code.flags.writeable = False
@@ -119,12 +122,12 @@ def _code(
 
 def _reuse_slots(steps: Sequence[tuple[Step, Ids]], slots: Ids, leaves: int, root: int) -> int:
     """Renumber `slots` so that a node takes the place of one that is dead. Returns how many slots that needs."""
-    last_read = np.full(len(slots), len(steps), np.int32)
+    last_read = np.full(len(slots), len(steps), np.min_scalar_type(len(steps)))  # Short integers sort by radix.
     for number, (step, _) in enumerate(steps):
         last_read[step.first] = last_read[step.second] = number
     last_read[:leaves] = last_read[root] = len(steps)
     by_death = np.argsort(last_read, kind="stable")
-    deaths = last_read[by_death].searchsorted(np.arange(len(steps) + 1))
+    deaths = np.cumsum([0, *np.bincount(last_read, minlength=len(steps))])
     free, top, count = np.empty(len(slots), np.int32), 0, leaves
     for number, (_, ids) in enumerate(steps):
         reused = min(len(ids), top)

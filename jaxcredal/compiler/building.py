@@ -83,7 +83,7 @@ def as_circuit(
 ) -> Circuit:
     """A program for all events, with its names. Variables that have no place are rules within its structure."""
     states = tuple((name, network.states(name)) for name in network.variables)
-    stamp = zlib.crc32(program.code, zlib.crc32(repr((states, shapes)).encode())) >> 1 | 1
+    stamp = zlib.crc32(program.code.data, zlib.crc32(repr((states, shapes)).encode())) >> 1 | 1
     outline = Outline(states, order, shapes, tuple(places.items()), precision, stamp)
     rules: dict[str, Any] = {name: rows for name, rows in network.sets.items() if name not in places}
     return Circuit(program, banks, rules, np.array(stamp, np.int32), outline)

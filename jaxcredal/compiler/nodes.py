@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..circuit.layout import BankShape, Place
 from ..circuit.lowering import Bank
 from ..circuit.program import FIRST_INPUT, ONE, PAIR, PRODUCT, ZERO, Op
+from ..sets import Interval
 
 Ids = NDArray[np.int32]
 
@@ -35,9 +36,7 @@ class Nodes:
         self.steps: list[Step] = []
         self.inputs, self.count = inputs, FIRST_INPUT + inputs
         self._shapes, self._fold = shapes, fold
-        self._possible = [
-            (b.upper > 0 if s.intervals else (b.points > 0).any(1)) for s, b in zip(shapes, banks, strict=True)
-        ]  # type: ignore[union-attr]
+        self._possible = [(bank.upper if isinstance(bank, Interval) else bank.points.max(1)) > 0 for bank in banks]
 
     def product(self, first: Ids, second: Ids) -> Ids:
         """Entry by entry, with broadcasting."""

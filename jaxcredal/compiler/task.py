@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -122,7 +122,7 @@ class Task:
         mask = self.evidence.get(name)
         return np.arange(len(self.network.states(name))) if mask is None else np.flatnonzero(mask)
 
-    def restricted(self, table: Labels, variables: Iterable[str]) -> tuple[list[int], Labels]:
+    def restricted(self, table: NDArray[Any], variables: Iterable[str]) -> tuple[list[int], NDArray[Any]]:
         """A table over `variables` at their allowed states only, and the axes that it then has."""
         variables = list(variables)
         for place, name in enumerate(variables):

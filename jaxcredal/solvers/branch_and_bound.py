@@ -4,7 +4,7 @@ import itertools
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
@@ -68,13 +68,16 @@ class BranchAndBound(Solver):
         with shown(query.sense, self.progress) as report:
             search = Search(query, self._memory, wide=True, budget=budget, tolerance=self.tolerance, report=report)
             try:
-                if not answered_on_tables(search, self.order, _STEPS_ON_TABLES, int(self.seed)):
+                if not answered_on_tables(search, self.order, _STEPS_ON_TABLES, int(self.seed), self._solve_part):
                     self._narrow(search, *search.start(self.order, int(self.seed)))
             except KeyboardInterrupt:
                 if not search.is_started:
                     raise
                 raise Interrupted(search.bracket()) from None
         return search.bracket()
+
+    def _solve_part(self, query: Query, seconds: float, tolerance: float) -> Bracket:
+        return replace(self, seconds=seconds, tolerance=tolerance, order=None, progress=False)._solve(query)
 
     def _narrow(self, search: Search, relaxation: Relaxation, root: Bounds) -> None:
         budget = search.budget

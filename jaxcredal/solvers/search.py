@@ -121,9 +121,10 @@ class Search:
         return True
 
     def reach(self, found: Reached) -> None:
-        """Keep a network that was found without a circuit, and is no worse than the last such one."""
-        self._reached, self.value = found, max(self.value, found.value)
-        self._record()
+        """Keep a network that was found without a circuit, if it is the best such one."""
+        if self._reached is None or _standing(found, self.query.sign) > _standing(self._reached, self.query.sign):
+            self._reached, self.value = found, max(self.value, found.value)
+            self._record()
 
     def offer_tables(self, relaxation: Relaxation, tables: Mapping[str, Floats]) -> None:
         """Offer a network that was found by other means. `tables` must hold members of the sets."""
@@ -156,7 +157,9 @@ class Search:
 
     def bracket(self) -> Bracket:
         query = self.query
-        found = max(filter(None, (self._reached_in_circuit(), self._reached)), key=lambda each: each.value)
+        found = max(
+            filter(None, (self._reached_in_circuit(), self._reached)), key=lambda each: _standing(each, query.sign)
+        )
         reached = min(found.value, self.upper)
         lower, upper = sorted((_scaled(reached, query.unit, -math.inf), _scaled(self.upper, query.unit, math.inf)))
         logs: Any = None
@@ -187,6 +190,10 @@ class Search:
         self._history.append(moment)
         if self._report:
             self._report(moment)
+
+
+def _standing(found: Reached, sign: int) -> tuple[float, float]:
+    return found.value, sign * (found.log or 0)
 
 
 def _scaled(value: float, unit: float, towards: float) -> float:

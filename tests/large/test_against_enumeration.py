@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcredal as jc
-from jaxcredal.solvers.dense import bounds, narrowing, precise
+from jaxcredal.solvers.dense import bounds, narrowing, precise, reduction
 
 from .. import oracle
 
@@ -87,3 +87,22 @@ def test_precise_inference_in_slices_and_passes_in_chunks(with_evidence, no_circ
 def test_without_precise_inference_the_witness_lies_in_the_bracket(with_evidence, no_circuits, monkeypatch):
     monkeypatch.setattr(narrowing, "_MOST_WORK", -1)
     assert [b for seed in range(SEEDS) for b in brackets(jc.CUB(memory_limit=1), seed, with_evidence, attains=False)]
+
+
+@pytest.mark.parametrize("with_evidence", [False, True])
+def test_few_credal_variables_are_solved_exactly_on_what_the_rest_sums_to(with_evidence, monkeypatch):
+    made = []
+    monkeypatch.setattr(narrowing, "reduced", lambda *given: made.append(reduction.reduced(*given)) or made[-1])
+    # Only the small query gets a circuit, and only it can close the gap: no pass is allowed to prove anything.
+    monkeypatch.setattr(
+        narrowing, "fits", lambda plan, _: any(name.startswith("+") for name in plan.task.network.variables)
+    )
+    monkeypatch.setattr(narrowing._Tables, "prove", lambda *_: 1e9)
+    monkeypatch.setattr(narrowing._Tables, "prove_between_limits", lambda *_: None)
+    solved = 0
+    for seed in range(2 * SEEDS):
+        for bracket in brackets(jc.BranchAndBound(), seed, with_evidence, size=6, most_networks=4, kinds=("interval",)):
+            solved += any(made)
+            assert bracket.exact or not any(made)
+            made.clear()
+    assert solved > 4

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from ...sets.base import UNIT_ROUNDOFF
-from .factors import Factor, Scaled, tidied
+from .factors import Factor, tidied
 from .free_order import HOPELESS, free_order
 
 Scope = tuple[int, ...]
@@ -19,18 +19,18 @@ _WORK_PER_STEP = 10_000  # What the interpreter's own work on one product is wor
 
 
 class Contraction:
-    """Pairwise products that sum everything out. Axes in `cut` are gone through state by state, to fit `memory`."""
+    """Pairwise products that sum out all axes but `kept`. Those in `cut` go state by state, to fit `memory`."""
 
     def __init__(
-        self, scopes: Sequence[Scope], sizes: Mapping[int, int], memory: float, is_late: Callable[[], bool] = bool
+        self, scopes: Sequence[Scope], sizes: Mapping[int, int], memory: float, is_late: Callable[[], bool], kept: Scope
     ) -> None:
         self._sizes, self._leaves = sizes, scopes
-        self._scopes, self._pairs = _products(scopes, sizes, free_order(scopes, sizes, is_late))
+        self._scopes, self._pairs = _products(scopes, sizes, free_order(scopes, sizes, kept, is_late), kept)
         self.cut: list[int] = []
         while self.work < HOPELESS and (made := self._made_sizes()) and 8 * (sum(made) + _COPIES * max(made)) > memory:
             savings: defaultdict[int, float] = defaultdict(float)
             for scope, size in zip(self._scopes[len(scopes) :], made, strict=True):
-                for axis in scope:
+                for axis in set(scope).difference(kept):
                     savings[axis] += size * (1 - 1 / sizes[axis]) / math.log(sizes[axis])
             if not savings:
                 break
@@ -50,15 +50,15 @@ class Contraction:
         terms = sum(self._size({*self._scopes[a], *self._scopes[b]} - set(scope)) + 2 for (a, b), scope in made)
         return min(2 * (terms + self._size(self.cut) + 8) * UNIT_ROUNDOFF, 0.5)
 
-    def value(self, tables: Sequence[Factor], towards: int) -> Scaled:
+    def value(self, tables: Sequence[Factor], towards: int) -> Factor:
         """The sum. Only what would underflow is rounded, that way."""
         total = None
         for _, sliced in self._slices(tables):
             total = _added(total, self._forward(sliced, towards)[-1], towards)
         assert total is not None
-        return Scaled(float(total.values), total.exponent)
+        return total
 
-    def with_gradient(self, tables: Sequence[Factor], towards: int) -> tuple[Scaled, list[Factor]]:
+    def with_gradient(self, tables: Sequence[Factor], towards: int) -> tuple[Factor, list[Factor]]:
         """The sum, and its derivative by each table."""
         total, gradients = None, [Factor(table.scope, np.zeros(table.values.shape)) for table in tables]
         for indices, sliced in self._slices(tables):
@@ -76,7 +76,7 @@ class Contraction:
                 slope = Factor(tables[number].scope, whole, slopes[number].exponent)
                 gradients[number] = _added(gradients[number], slope, 1) if self.cut else slope
         assert total is not None
-        return Scaled(float(total.values), total.exponent), gradients
+        return total, gradients
 
     def _size(self, scope: Sequence[int] | set[int]) -> int:
         return math.prod(map(self._sizes.__getitem__, scope))
@@ -128,7 +128,7 @@ def _added(first: Factor | None, second: Factor, towards: int) -> Factor:
 
 
 def _products(
-    leaves: Sequence[Scope], sizes: Mapping[int, int], order: Sequence[int]
+    leaves: Sequence[Scope], sizes: Mapping[int, int], order: Sequence[int], kept: Scope
 ) -> tuple[list[Scope], list[tuple[int, int]]]:
     """The scope of every table, old and new, and the pair that each new one is made from."""
     scopes, pairs, holders = list(leaves), [], defaultdict(set)
@@ -143,7 +143,7 @@ def _products(
             axes = dict.fromkeys(scopes[pair[0]] + scopes[pair[1]])
             for holder in (waiting, *(holders[axis] for axis in axes)):
                 holder.difference_update(pair)
-            scope = tuple(axis for axis in axes if holders[axis])
+            scope = tuple(axis for axis in axes if holders[axis] or axis in kept)
             for holder in (waiting, *(holders[axis] for axis in scope)):
                 holder.add(len(scopes))
             heapq.heappush(heap, (math.prod(sizes[axis] for axis in scope), len(scopes)))

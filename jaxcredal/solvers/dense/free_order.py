@@ -4,9 +4,9 @@ import heapq
 import math
 import random
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
-from ...compiler.annealing import EliminationTree, neighbours_in
+from ...compiler.annealing import EliminationTree, bits, neighbours_in
 
 HOPELESS = 1e13
 """Work that no one will wait for."""
@@ -16,24 +16,27 @@ _WORK_PER_STEP, _MOST_TRIES = 30_000, 6  # A step of the greedy search takes as 
 _WORK_PER_MOVE, _LEAST_SWEEPS, _MOST_MOVES = 1000, 40, 60_000
 
 
-def free_order(scopes: Sequence[Sequence[int]], sizes: Mapping[int, int], is_late: Callable[[], bool]) -> list[int]:
-    """The best of a few greedy orders, annealed for as long as that pays."""
-    rng = random.Random(0)
-    work, order = _greedy(scopes, sizes, lambda: 1)
+def free_order(
+    scopes: Sequence[Sequence[int]], sizes: Mapping[int, int], kept: Collection[int], is_late: Callable[[], bool]
+) -> list[int]:
+    """For all axes but those `kept`: the best of a few greedy orders, annealed for as long as that pays."""
+    rng, scopes = random.Random(0), [*scopes, list(kept)]
+    work, order = _greedy(scopes, sizes, kept, lambda: 1)
     for tries in range(1, _MOST_TRIES):
         if not tries * len(order) * _WORK_PER_STEP < work < HOPELESS or is_late():
             break
-        work, order = min((work, order), _greedy(scopes, sizes, lambda: rng.uniform(1, 1.5)))
+        work, order = min((work, order), _greedy(scopes, sizes, kept, lambda: rng.uniform(1, 1.5)))
     moves = min(work // _WORK_PER_MOVE, _MOST_MOVES)
     if work >= HOPELESS or not order or moves < _LEAST_SWEEPS * len(order):
         return order
-    count = max(order) + 1
-    tree = EliminationTree([sizes.get(axis, 1) for axis in range(count)], neighbours_in(scopes, count), order)
-    return tree.annealed(moves, rng, is_late)
+    axes = range(max([*order, *kept]) + 1)
+    neighbours, later = neighbours_in(scopes, len(axes)), [bits(kept)] * len(axes)
+    tree = EliminationTree([sizes[axis] for axis in axes], neighbours, [*order, *kept], later)
+    return [axis for axis in tree.annealed(moves, rng, is_late) if axis not in kept]
 
 
 def _greedy(
-    scopes: Sequence[Sequence[int]], sizes: Mapping[int, int], noise: Callable[[], float]
+    scopes: Sequence[Sequence[int]], sizes: Mapping[int, int], kept: Collection[int], noise: Callable[[], float]
 ) -> tuple[int, list[int]]:
     """Always eliminate the axis that joins the least weight of pairs that were apart. Returns the work as well."""
     adjacent: defaultdict[int, set[int]] = defaultdict(set)
@@ -48,7 +51,7 @@ def _greedy(
         fill = sum(sizes[one] * sum(map(sizes.__getitem__, near - adjacent[one])) for one in near)
         return fill * noise(), math.prod(map(sizes.__getitem__, near))
 
-    order, work, ratings = [], 0, {axis: rating(axis) for axis in adjacent}
+    order, work, ratings = [], 0, {axis: rating(axis) for axis in adjacent if axis not in kept}
     heap = sorted((rated, axis) for axis, rated in ratings.items())
     while heap and work < HOPELESS:
         rated, axis = heapq.heappop(heap)
@@ -64,7 +67,7 @@ def _greedy(
                 changed |= adjacent[one] & adjacent[other]
             adjacent[one] |= near
             adjacent[one].remove(axis)
-        for one in changed - {axis}:
+        for one in changed & ratings.keys():
             ratings[one] = rating(one)
             heapq.heappush(heap, (ratings[one], one))
     return work, [*order, *ratings]

@@ -10,13 +10,18 @@ from ...compiler.building import fits
 from ...compiler.plan import Plan, Sum
 from ...compiler.task import one_event
 from ...sets import Point
-from ..query import impossible_evidence
+from ..bracket import Bracket
+from ..query import Query, impossible_evidence
 from ..search import Search
 from ..witness import Reached, central_member, resting_member
 from .bounds import Passes
 from .evidence import is_ruled_out
-from .objective import NOTHING, Objective
+from .objective import NOTHING, Form, Objective
 from .proofs import proofs
+from .reduction import reduced
+
+Solve = Callable[[Query, float, float], Bracket]
+"""Answers a query in that many seconds, to that tolerance."""
 
 _CIRCUIT_EDGES_PER_SECOND = 2.5e6  # To build one and take its first bracket.
 _FIRST_CIRCUIT_TAKES = 0.1  # A share of the budget. If it would take more, tables go first.
@@ -29,10 +34,12 @@ _LEVELS = 4  # Passes that a ratio usually takes.
 _FIRST_STEP_BY = 0.7  # A share of the budget. A climb's first step gains nearly all that there is to gain.
 
 
-def answered_on_tables(search: Search, order: Iterable[str] | None, steps: int = 1, seed: int = 0) -> bool:
+def answered_on_tables(
+    search: Search, order: Iterable[str] | None, steps: int = 1, seed: int = 0, solve: Solve | None = None
+) -> bool:
     """Narrow the bracket without a circuit, if that would be too large or too slow. False means: go on to build it.
 
-    The witness climbs for at most that many steps.
+    The witness climbs for at most that many steps. `solve` is for what is left once the precise part is summed out.
     """
     plan, budget = search.first_plan(order, seed), search.budget
     seconds = (
@@ -42,14 +49,14 @@ def answered_on_tables(search: Search, order: Iterable[str] | None, steps: int =
     )
     if seconds is not None and seconds <= max(budget.seconds, 1) * _FIRST_CIRCUIT_TAKES:
         return False
-    _narrow(search, plan, steps)
+    _narrow(search, plan, steps, solve)
     if seconds is None or search.is_settled or budget.is_spent or 4 * seconds > budget.seconds_left:
         return True
     search.is_relaxed = False
     return False
 
 
-def _narrow(search: Search, plan: Plan, steps: int) -> None:
+def _narrow(search: Search, plan: Plan, steps: int, solve: Solve | None) -> None:
     budget, tables = search.budget, _Tables(search, plan)
     is_timed = budget.seconds < math.inf and budget.nodes == math.inf
     entries = _FIRST_ENTRIES if is_timed else tables.entries_within(_UNTIMED_EDGES)
@@ -57,6 +64,8 @@ def _narrow(search: Search, plan: Plan, steps: int) -> None:
     next(climb)
     seconds = tables.prove(entries)
     tables.follow(itertools.islice(climb, 1), _FIRST_STEP_BY if is_timed else 1)
+    if solve:
+        tables.solve_reduced(solve)
     while is_timed and tables.can_tighten:
         affordable = tables.edges(entries) * 0.8 * budget.seconds_left / seconds
         if tables.edges(math.inf) > 8 * affordable:
@@ -79,7 +88,7 @@ class _Tables:
         sums = (each for each in plan.instructions if isinstance(each, Sum))
         self._steps = [(plan.size(each.scope), task.edges_per_row[each.variable]) for each in sums]
         self._objective: Objective | None = None
-        self._is_cramped = False
+        self._is_cramped = self._has_tried_limits = False
         search.is_relaxed = True
 
     @property
@@ -120,9 +129,26 @@ class _Tables:
 
     def prove_between_limits(self) -> None:
         """Once, and only while the passes are relaxed: a whole one is tighter."""
-        if self._objective and self._search.is_relaxed and not self._after(0.8)():
+        if self._objective and self._search.is_relaxed and not (self._has_tried_limits or self._after(0.8)()):
             self._search.prove(*self._objective.between_limits())
-            self._objective = None
+            self._has_tried_limits = True
+
+    def solve_reduced(self, solve: Solve) -> None:
+        search, budget = self._search, self._search.budget
+        if self._objective is None or self._is_done or budget.is_spent:
+            return
+        work = min(budget.seconds_left * _WORK_PER_SECOND * 2, _MOST_WORK)
+        if (reduction := reduced(self._query, self._memory, work, self._after(0.4))) is None:
+            return
+        tolerance = search.tolerance / 2 / max(reduction.scale.rounded(1), 1e-3)
+        bracket = solve(reduction.query, max(0.8 * budget.seconds_left, 0), tolerance)
+        search.prove(*Form.of(self._query).bounds(reduction.bound(bracket.guaranteed)))
+        search.is_relaxed &= bracket.relaxed
+        tables = {
+            name: rows.centre() if isinstance(rows, Point) else bracket.witness.table(name)
+            for name, rows in self._query.task.tables.items()
+        }
+        search.reach(self._objective.at(tables, climbs=False).reached)
 
     def follow(self, climb: Iterator[None], until: float) -> None:
         """Take steps while there is time for one more."""

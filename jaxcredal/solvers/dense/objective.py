@@ -27,14 +27,34 @@ class Standing(NamedTuple):
     gradients: dict[str, Floats]
 
 
-class Objective:
-    """It is `offset + sign * N / D`, where neither sum is negative, and `D` is 1 unless the query is a ratio."""
+class Form(NamedTuple):
+    """An objective as `offset + sign * N / D`, where neither sum is negative, and `D` is 1 unless it is a ratio."""
 
+    offset: float
+    sign: int
+    heaviest: float
+    """The greatest weight of a world in `N`."""
+
+    @classmethod
+    def of(cls, query: Query) -> "Form":
+        least, most = query.limits
+        is_event = query.target is None or isinstance(query.task.rules[query.task.target_axis], Conjunction)
+        return cls(0.0, query.sign, 1) if is_event else cls(least, 1, most - least)
+
+    def value(self, ratio: Scaled, towards: int) -> float:
+        share = Scaled(self.sign * ratio.mantissa, ratio.exponent).rounded(towards)
+        return math.nextafter(self.offset + share, towards * math.inf) if self.offset else share
+
+    def bounds(self, ratio: Scaled) -> tuple[float, float]:
+        """From a guaranteed end of the ratio: a bound on the objective, and one on the sign times its logarithm."""
+        return self.value(ratio, 1), self.sign * ratio.log(self.sign)
+
+
+class Objective:
     def __init__(self, query: Query, memory: float, is_late: Callable[[], bool]) -> None:
-        self._query, task = query, query.task
-        is_event = query.target is None or isinstance(task.rules[task.target_axis], Conjunction)
-        self._offset, self._sign = (0.0, query.sign) if is_event else (query.limits[0], 1)
-        self.precise = Precise(task, query.values - self._offset, memory, is_late)
+        self._query, task, self._form = query, query.task, Form.of(query)
+        self._sign = self._form.sign
+        self.precise = Precise(task, query.values - self._form.offset, memory, is_late)
         self._open = {name: rows for name, rows in task.tables.items() if not isinstance(rows, Point)}
 
     def at(self, tables: Tables, climbs: bool = True) -> Standing:
@@ -54,7 +74,7 @@ class Objective:
             return Standing(Reached(self._query.limits[0], None, tables, self.precise.relative), -math.inf, {})
         ratio = _quotient(above, below)
         log = min(ratio.log(-self._sign), 0) if self._query.target is None else None
-        reached = Reached(max(self._value(ratio, -1), self._query.limits[0]), log, tables, self.precise.relative)
+        reached = Reached(max(self._form.value(ratio, -1), self._query.limits[0]), log, tables, self.precise.relative)
         return Standing(reached, self._sign * max(ratio.log(0), NOTHING), gradients)
 
     def climb(self, standing: Standing) -> Iterator[Standing]:
@@ -75,7 +95,7 @@ class Objective:
                 return
 
     def between_limits(self) -> tuple[float, float]:
-        """A bound on the objective, and one on the sign times the logarithm of a probability, that need no order.
+        """Bounds, as the form gives them, that need no order.
 
         No sum is less than with every entry at its lower limit. None is more than with every entry at its upper limit,
         nor more than the first with all the mass added that the lower limits leave out.
@@ -87,7 +107,7 @@ class Objective:
         def total(side: int, weighted: bool) -> Scaled:
             if side < 0:
                 return self.precise.total(lower, -1, weighted)
-            heaviest = self._query.limits[1] - self._query.limits[0] if weighted else 1
+            heaviest = self._form.heaviest if weighted else 1
             coupled = self.precise.total(lower, 1, weighted).rounded(1) + heaviest * (1 - kept + 4 * UNIT_ROUNDOFF)
             found = self.precise.total(upper, 1, weighted), Scaled(float(coupled) * (1 + 8 * UNIT_ROUNDOFF))
             return min(found, key=lambda each: each.log(0))
@@ -95,12 +115,7 @@ class Objective:
         below = total(-self._sign, False) if self._query.is_ratio else Scaled(1.0)
         if below.mantissa == 0:
             return math.inf, math.inf
-        ratio = _quotient(total(self._sign, True), below)
-        return self._value(ratio, 1), self._sign * ratio.log(self._sign)
-
-    def _value(self, ratio: Scaled, towards: int) -> float:
-        share = Scaled(self._sign * ratio.mantissa, ratio.exponent).rounded(towards)
-        return math.nextafter(self._offset + share, towards * math.inf) if self._offset else share
+        return self._form.bounds(_quotient(total(self._sign, True), below))
 
 
 def _quotient(above: Scaled, below: Scaled) -> Scaled:

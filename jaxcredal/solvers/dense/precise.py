@@ -1,7 +1,7 @@
 """A task as a product of tables, one network at a time."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
@@ -19,10 +19,18 @@ _LEAST_MEMORY = 2**22  # Cutting tables smaller than this saves nothing worth th
 class Precise:
     """Sums of `weight * P(world)` over the worlds that agree with the evidence. The weight is not negative.
 
-    It is 1 without a target, the indicator of a conjunction, or else `weights[class]`.
+    It is 1 without a target, the indicator of a conjunction, or else `weights[class]`. The tables of the variables that
+    are `apart` are left out, and their families are not summed over.
     """
 
-    def __init__(self, task: Task, weights: Floats | None, memory: float, is_late: Callable[[], bool] = bool) -> None:
+    def __init__(
+        self,
+        task: Task,
+        weights: Floats | None,
+        memory: float,
+        is_late: Callable[[], bool] = bool,
+        apart: Collection[str] = (),
+    ) -> None:
         self.task = task
         self._sizes = dict(enumerate(task.sizes))
         self._weights = self._weight_factors(weights)
@@ -31,9 +39,11 @@ class Precise:
         self._is_whole = all(
             self._add_decision(axis) for axis, name in enumerate(task.names) if name not in task.tables
         )
-        families = [tuple(task.open_axes(self._family(name))) for name in task.tables]
+        self._names = [name for name in task.tables if name not in apart]
+        kept = tuple(task.open_axes(dict.fromkeys(member for name in apart for member in self._family(name))))
+        families = [tuple(task.open_axes(self._family(name))) for name in self._names]
         scopes = [*families, *(factor.scope for factor in (*self._fixed, *self._weights))]
-        self._contraction = Contraction(scopes, self._sizes, self._memory, is_late)
+        self._contraction = Contraction(scopes, self._sizes, self._memory, is_late, kept)
         self.work = self._contraction.work if self._is_whole else math.inf
         stored = sum(2 * row_rounding(rows.shape[-1]) for rows in task.tables.values())
         self.relative = self._contraction.relative + stored + 8 * UNIT_ROUNDOFF
@@ -47,25 +57,31 @@ class Precise:
         factors = self._factors(tables, towards, weighted)
         total, slopes = self._contraction.with_gradient(factors, towards)
         gradients = {}
-        for name, slope in zip(self.task.tables, slopes, strict=False):
+        for name, slope in zip(self._names, slopes, strict=False):
             shift = np.clip(slope.exponent - total.exponent, -500, 500)
-            values = np.ldexp(slope.values / total.mantissa, shift) if total.mantissa else slope.values
+            values = np.ldexp(slope.values / total.values, shift) if total.values else slope.values
             allowed = [self.task.allowed(member) for member in self._family(name)]
             gradients[name] = np.zeros(tables[name].shape)
             gradients[name][np.ix_(*allowed)] = np.reshape(values, list(map(len, allowed)))
         return self._widened(total, towards), gradients
 
-    def _widened(self, total: Scaled, towards: int) -> Scaled:
-        return Scaled(total.mantissa * (1 - self.relative) ** -towards, total.exponent)
+    def remainder(self, weighted: bool) -> Factor | None:
+        """The sum over the families that are apart, if all other tables are precise; nothing if a term underflows."""
+        tables = {name: self.task.tables[name].centre() for name in self._names}
+        least, most = (self._contraction.value(self._factors(tables, way, weighted), way) for way in (-1, 1))
+        return most if least.exponent == most.exponent and np.array_equal(least.values, most.values) else None
+
+    def _widened(self, total: Factor, towards: int) -> Scaled:
+        return Scaled(float(total.values) * (1 - self.relative) ** -towards, total.exponent)
 
     def _family(self, name: str) -> tuple[str, ...]:
         return (*self.task.network.graph[name], name)
 
     def _factors(self, tables: Tables, towards: int, weighted: bool) -> list[Factor]:
-        cut = (self.task.restricted(tables[name], self._family(name)) for name in self.task.tables)
+        cut = (self.task.restricted(tables[name], self._family(name)) for name in self._names)
         weights = [(each.scope, each.values if weighted else np.ones(each.values.shape)) for each in self._weights]
         own = [tidied(axes, np.array(values), 0, towards) for axes, values in (*cut, *weights)]
-        return [*own[: len(self.task.tables)], *self._fixed, *own[len(self.task.tables) :]]
+        return [*own[: len(self._names)], *self._fixed, *own[len(self._names) :]]
 
     def _weight_factors(self, weights: Floats | None) -> list[Factor]:
         rule = self.task.rules.get(self.task.target_axis)

@@ -38,15 +38,15 @@ def rows_of(task: Task, name: str, rows: CredalSet) -> Rows:
     if isinstance(rows, Mixture):
         # Two tiny weights in a row could underflow, so such rows go as their limits, like any with a tiny entry.
         if _has_tiny(rows.weights, _LEAST_SHARE):
-            return _box(*map(cut, rows.limits()), allowed, 4 * rounding)
+            return _box(rows.limits(), cut, allowed, 4 * rounding)
         parts = [rows_of(task, name, part) for part in rows.parts]
         rounding = (10 * len(parts) + 32) * UNIT_ROUNDOFF + max(part.rounding for part in parts)
         return Rows(_blend(cut(rows.weights), parts), rounding)
     if isinstance(rows, Interval):
-        return _box(cut(rows.lower), cut(rows.upper), allowed, rounding)
+        return _box((rows.lower, rows.upper), cut, allowed, rounding)
     hull = rows if isinstance(rows, Vertices) else Vertices(rows.centre()[..., None, :])
     if _has_tiny(hull.points, FLOOR):
-        return _box(*map(cut, hull.limits()), allowed, rounding)
+        return _box(hull.limits(), cut, allowed, rounding)
     return Rows(_corners(hull, cut, allowed), rounding)
 
 
@@ -72,8 +72,9 @@ def _corners(hull: Vertices, cut: Arrange, allowed: np.ndarray) -> Callable[[Arr
     return arranged
 
 
-def _box(lower: Floats, upper: Floats, allowed: np.ndarray, rounding: float) -> Rows:
+def _box(limits: tuple[Floats, Floats], cut: Arrange, allowed: np.ndarray, rounding: float) -> Rows:
     """Each row gives out its lower limits, and then the mass that is left to the best states that have room for it."""
+    lower, upper = map(cut, limits)
     states = lower.shape[-1]
     widening = row_rounding(states) + (states + 4) * UNIT_ROUNDOFF
     lower = lower * ((1 - widening) / np.maximum(lower.sum(-1, keepdims=True), 1))
@@ -96,7 +97,8 @@ def _all_to_the_best(table: Floats, is_cut: bool) -> Best:
     def best(functions: Floats) -> Floats:
         top = functions.max(1, keepdims=True)
         loss = np.zeros_like(top) if is_cut else np.minimum(top, 0)
-        return table @ np.concatenate([functions, np.maximum(top, 0), loss], 1)
+        found: Floats = table @ np.concatenate([functions, np.maximum(top, 0), loss], 1)
+        return found
 
     return best
 

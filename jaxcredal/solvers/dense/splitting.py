@@ -39,7 +39,9 @@ class Samples:
         """The factor's values in each world, with that axis left open: (sides, worlds, states)."""
         sizes = factor.sizes
         index = [np.arange(size)[None] if own == axis else self.of(own, size)[:, None] for own, size in sizes.items()]
-        return np.broadcast_to(factor.values[(slice(None), *index)], (len(factor.values), _WORLDS, sizes[axis]))
+        return np.broadcast_to(
+            [side[tuple(index)] for side in factor.values], (len(factor.values), _WORLDS, sizes[axis])
+        )
 
 
 def cheapest_split(
