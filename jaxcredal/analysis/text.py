@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 
 _WIDEST_COLUMN = 48
+_HARMLESS = "\xa0\u202f\u3000\u200c\u200d"  # Spaces and joiners that ordinary writing has.
 
 
 def printable(text: str) -> str:
     """With escapes for the characters that could steer a terminal, reorder a line or break an SVG file."""
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-    )
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in _HARMLESS else c.encode("unicode_escape").decode() for c in text)
 
 
 def shortened(text: str, most: int) -> str:
