@@ -12,13 +12,16 @@ from ..blocks import Weights
 from ..climbing import climb
 from ..relaxation import Relaxation
 from ..search import Search
-from .bound import Found, Live, TiedBound
+from .bound import Found, TiedBound
+from .limits import FlowLimits
+from .sweeps import Live, Sweeps
 from .vertices import Indices, Unsuited, VertexList
 
 _BYTES_PER_NODE = 400  # Besides its arrays.
 _BYTES_PER_NUMBER = 120  # In a pass.
-_SECONDS_PER_NUMBER = 5e-8
+_SECONDS_PER_NUMBER, _SECONDS_TO_TIGHTEN = 5e-8, 8e-7
 _MOST_LANES = 16
+_TIGHTENING_FIRST, _TIGHTENING_EVERY, _TIGHTENING_BATCHES = 3, 6, 2  # Many queries end within two passes.
 _AGAIN_BELOW = 0.3  # A node that kept less than this share of its gap is bounded again before it is cut.
 _NUMBERS_PER_LAYER = 3_000  # A layer of this size takes as long as NumPy's overhead on it.
 
@@ -36,19 +39,21 @@ class TiedTree:
     def __init__(self, search: Search, relaxation: Relaxation, start: Weights) -> None:
         self._search, self.relaxation = search, relaxation
         self._vertices = vertices = VertexList(relaxation)
-        self._bound = TiedBound(relaxation, vertices)
+        self._sweeps = sweeps = Sweeps(relaxation, vertices)
+        self._bound, self._limits = TiedBound(sweeps), FlowLimits(sweeps)
         spare = search.memory_limit - relaxation.plan.memory
-        fitting = int(min(spare / 2 / (_BYTES_PER_NUMBER * self._bound.size), _MOST_LANES))
+        fitting = int(min(spare / 2 / (_BYTES_PER_NUMBER * sweeps.size), _MOST_LANES))
         if fitting < 1:
             raise Unsuited
-        self._lanes = min(1 + _NUMBERS_PER_LAYER * self._bound.layers // self._bound.size, fitting)
+        self._lanes = min(1 + _NUMBERS_PER_LAYER * len(sweeps.layers) // sweeps.size, fitting)
         self._most_nodes = 16 + max(spare, 0) / 4 / (
             _BYTES_PER_NODE + len(vertices.row_of) / 8 + 2 * len(vertices.counts)
         )
-        self._pace = self._bound.size * _SECONDS_PER_NUMBER
+        self._pace = sweeps.size * _SECONDS_PER_NUMBER
         self._least_evidence = self._bound.least_evidence() if relaxation.query.is_ratio else 1.0
         if not self._least_evidence > 0:
             raise Unsuited
+        self._passes, self._limits_fit = 0, self._limits.bytes <= spare / 2
         self._open: list[_Node] = []
         self._closed = self._tried = -math.inf
         self._serial = itertools.count()
@@ -72,6 +77,10 @@ class TiedTree:
         search, budget = self._search, self._search.budget
         while not self.is_finished and (passes := passes - 1) >= 0:
             started = budget.elapsed
+            self._passes += 1
+            if self._passes % _TIGHTENING_EVERY == _TIGHTENING_FIRST and self._can_tighten:
+                self._tighten_flows()
+                started = budget.elapsed
             nodes: list[_Node] = []
             while self._open and len(nodes) < min(self._lanes, budget.nodes - budget.nodes_used):
                 if -self._open[0].negated_bound <= max(search.cutoff, self._closed):
@@ -87,11 +96,25 @@ class TiedTree:
             search.prove(self.upper)
             self._pace = min(budget.elapsed - started, 2 * self._pace)
 
+    @property
+    def _can_tighten(self) -> bool:
+        return self._limits_fit and self._search.budget.allows(self._pace + self._sweeps.size * _SECONDS_TO_TIGHTEN)
+
+    def _tighten_flows(self) -> None:
+        live, reference = self._unpacked(self._open[:1])
+        packed = np.frombuffer(b"".join(node.live for node in self._open), np.uint8).reshape(len(self._open), -1)
+        anywhere = np.unpackbits(np.bitwise_or.reduce(packed), count=live.shape[1]).view(bool)
+        with np.errstate(all="ignore"):
+            self._limits.tighten(anywhere, reference[0], self._search.cutoff, _TIGHTENING_BATCHES)
+
+    def _unpacked(self, nodes: list[_Node]) -> tuple[Live, Indices]:
+        packed = np.frombuffer(b"".join(node.live for node in nodes), np.uint8).reshape(len(nodes), -1)
+        live = np.unpackbits(packed, 1, len(self._vertices.row_of)).view(bool)
+        return live, self._vertices.starts + np.stack([node.reference for node in nodes])
+
     def _expand(self, nodes: list[_Node]) -> None:
         vertices, cutoff = self._vertices, self._search.cutoff
-        packed = np.frombuffer(b"".join(node.live for node in nodes), np.uint8).reshape(len(nodes), -1)
-        live = np.unpackbits(packed, 1, len(vertices.row_of)).view(bool)
-        reference = vertices.starts + np.stack([node.reference for node in nodes])
+        live, reference = self._unpacked(nodes)
         ceilings = -np.array([node.negated_bound for node in nodes])
         with np.errstate(all="ignore"):
             found = self._bound(live, reference, cutoff)
