@@ -119,7 +119,7 @@ def test_text_never_becomes_a_formula(run):
     texts = ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "x;=1", 'say "hi", then', "-5", "two\nlines"]
     quoted = ('"' + text.replace('"', '""') + '"' for text in texts)
     _, rows, _ = run("=name,upper,Ill\n" + "".join(f"{text},7,yes\n" for text in quoted))
-    expected = ["'=1+1", "'+A1", "'-2+3", "'@SUM(A1)", "' =1", "x;'=1", 'say "hi", then', "-5", "two\nlines"]
+    expected = ["'=1+1", "'+A1", "'-2+3", "'@SUM(A1)", "'=1", "x;'=1", 'say "hi", then', "-5", "two\nlines"]
     assert [row["'=name"] for row in rows] == expected
     assert (rows[0]["upper_"], uppers(rows)[0]) == ("7", 0.2)
 

@@ -24,7 +24,7 @@ from .relevance import relevance
 from .signed import Lanes, SignedCircuit, signed_task
 from .singly import Singly
 
-_ORDERS_TRIED = 6
+_ORDERS_TRIED = 3
 _MAY_BE_ZERO = 1e-280
 _PASSES_PER_CLASS = 8
 _EDGES_PER_PART, _FEWEST_ROWS_PER_PART = 10**9, 192

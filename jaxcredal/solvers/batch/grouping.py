@@ -12,6 +12,7 @@ from ...compiler.orders import chosen_plan
 from ...compiler.plan import Plan
 from ...compiler.task import Task
 from ...formats.query_chunks import Flags
+from .ordering import tightened
 
 Rows: TypeAlias = NDArray[np.intp]
 Built = TypeVar("Built")
@@ -74,7 +75,9 @@ class Circuits(Generic[Built]):
 
     def _planned(self, task: Task) -> Plan:
         order = None if self._order is None else [name for name in self._order if name in task.axis_of]
-        return chosen_plan(task, order, self._tries)
+        plan = chosen_plan(task, order, self._tries)
+        is_free = order is None and task.target is not None and fits(plan, self.memory_limit)
+        return tightened(plan, self.memory_limit) if is_free else plan
 
     def _make_room(self, wanted: float) -> None:
         while self._known and (len(self._known) >= _MOST_CIRCUITS or self._held() + wanted > self.memory_limit / 2):
