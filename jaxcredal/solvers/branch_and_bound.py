@@ -25,9 +25,9 @@ from .search import DEFAULT_TOLERANCE, Search
 _STEPS_ON_TABLES = 200
 _DENSE_TARGET = 2**12
 _CANDIDATES_PER_NODE = 20  # Of the hull method's work, in about the time that one node takes.
-_CLIMBING_ENDS = 0.25  # A share of the budget.
+_CLIMBING_ENDS = 0.1  # A share of the budget.
 # By round of the race: the share of the time left that the hull method may take, and the most seconds.
-_HULLS_TAKE = {0: (0.15, 0.25), 2: (0.6, 60.0)}
+_HULLS_TAKE = {0: (0.6, 1.0), 3: (0.6, 60.0)}
 
 
 class Interrupted(KeyboardInterrupt):

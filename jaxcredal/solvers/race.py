@@ -26,6 +26,7 @@ class Race:
         self._orders = None if seed is None else Orders(search, relaxation, root, random.Random(seed), self._effort)
         self._leader = self._planted()
         self._passes = self._orders_tried = 0
+        self._passes_per_order = _PASSES_PER_ORDER * (2 if search.query.is_ratio else 1)
 
     @property
     def is_finished(self) -> bool:
@@ -53,7 +54,7 @@ class Race:
         return self._search.upper > self._search.cutoff + max(self._search.tolerance / 4, 1e-11)
 
     def _try_orders(self) -> None:
-        count = min(self._passes // _PASSES_PER_ORDER, _MOST_ORDERS - self._orders_tried)
+        count = min(self._passes // self._passes_per_order, _MOST_ORDERS - self._orders_tried)
         if self._orders is None or count <= 0:
             return
         self._orders_tried += count
@@ -64,6 +65,8 @@ class Race:
         ):
             self._circuit = self._orders.best
             self._challenge(self._planted())
+        else:
+            self._passes_per_order *= _GROWTH
 
     def _effort(self, relaxation: Relaxation, root: Bounds) -> tuple[float, ...]:
         """A tree grows exponentially with the gap, so a smaller gap is worth a much larger circuit."""

@@ -124,7 +124,8 @@ class TiedTree:
         self._offer(found, reference, cutoff)
         shrunk = (kept != live).any(1)
         if shrunk.any():
-            self._closed = max(self._closed, cutoff)
+            discarded = cutoff if self.relaxation.query.is_ratio else found.by_vertex[live & ~kept].max()
+            self._closed = max(self._closed, float(discarded))
         rivals = kept & (vertices.twins != vertices.twins[responses][:, vertices.row_of])
         blame = np.where(np.logical_or.reduceat(rivals, vertices.starts, 1), np.nan_to_num(found.blame), -np.inf)
         changed = shrunk | (responses != reference).any(1)
