@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
 _HOTTEST, _COLDEST = 2.0, 0.05  # In units of the logarithm of the cost of the two variables.
+_SWEEPS_PER_VARIABLE = 40  # More gain nothing on a small tree.
 _NO_PARENT = -1
 
 
@@ -71,7 +72,7 @@ class EliminationTree:
     def annealed(self, moves: int, rng: random.Random, is_late: Callable[[], bool] = bool) -> list[int]:
         """The cheapest order that was seen in about that many moves."""
         best, least = self.order(), self.log_cost
-        sweeps = moves // (len(best) + 1)
+        sweeps = min(moves // (len(best) + 1), _SWEEPS_PER_VARIABLE * len(best))
         for sweep in range(sweeps):
             if is_late():
                 break

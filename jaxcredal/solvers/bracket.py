@@ -75,7 +75,8 @@ class Bracket:
     def __repr__(self) -> str:
         ends = f"[{', '.join(self.rounded())}]"
         guaranteed = "upper" if self.sense == "max" else "lower"
-        return f"Bracket({self.sense} in {ends}, {guaranteed} end guaranteed, {'exact' if self.exact else 'open'})"
+        status = ("exact" if self.exact else "open") + ", relaxed" * self.relaxed
+        return f"Bracket({self.sense} in {ends}, {guaranteed} end guaranteed, {status})"
 
     def _repr_html_(self) -> str:
         from ..analysis.display import bracket_html

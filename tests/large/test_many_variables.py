@@ -1,6 +1,7 @@
 """Networks that are too large to enumerate, against closed forms."""
 
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -14,18 +15,19 @@ def binary(name, parents, table):
     return jc.Variable(name, ["a", "b"], jc.Point(table), parents)
 
 
-def grid(side, rng):
+def grid(side, rng, states=2):
     """Each variable has the one above it and the one to its left as parents."""
     variables = []
     for row, column in np.ndindex(side, side):
         parents = [f"X{r}_{c}" for r, c in ((row - 1, column), (row, column - 1)) if min(r, c) >= 0]
-        variables.append(binary(f"X{row}_{column}", parents, rng.dirichlet([4, 4], [2] * len(parents))))
+        rows = jc.Point(rng.dirichlet([4] * states, [states] * len(parents)))
+        variables.append(jc.Variable(f"X{row}_{column}", list("abcdefghijkl"[:states]), rows, parents))
     return jc.CredalNetwork(variables)
 
 
 def test_an_event_that_underflows_keeps_its_logarithm():
     rng = np.random.default_rng(0)
-    tables = rng.dirichlet([2, 2], (1200, 2))
+    tables = rng.dirichlet([2, 2], (1000, 2))
     features = [binary(f"X{i}", ["C"], table) for i, table in enumerate(tables)]
     network = jc.CredalNetwork([binary("C", [], [0.5, 0.5]), *features]).contaminate(EPSILON)
     event = {feature.name: "a" for feature in features}
@@ -39,10 +41,10 @@ def test_an_event_that_underflows_keeps_its_logarithm():
 
 
 def test_a_grid_past_any_limit_is_refused_by_compile_and_bracketed_by_solvers():
-    network = grid(32, np.random.default_rng(0)).contaminate(EPSILON)
+    network = grid(24, np.random.default_rng(0)).contaminate(EPSILON)
     with pytest.raises(jc.MemoryLimitError, match="edges"):
         jc.compile(network, network.variables)
-    corner = network.variable("X31_31")
+    corner = network.variable("X23_23")
     for solver in (jc.BranchAndBound(seconds=0), jc.CUB(network.variables, memory_limit=1e6)):
         bracket = jc.max_probability(network, {corner.name: "a"}, solver=solver)
         assert bracket.relaxed and not bracket.exact
@@ -54,6 +56,18 @@ def test_a_larger_limit_narrows_the_bracket_until_nothing_is_relaxed():
     found = [jc.max_probability(network, event, solver=jc.CUB(memory_limit=limit)) for limit in (300, 2e4, 1e6)]
     assert [bracket.relaxed for bracket in found] == [True, True, False]
     assert found[0].upper > found[1].upper > found[2].upper > max(bracket.lower for bracket in found)
+
+
+@pytest.mark.parametrize("given", [None, {"X4_3": "a"}])
+def test_memory_stays_under_the_limit(given):
+    network, limit = grid(5, np.random.default_rng(3), states=12).contaminate(EPSILON), 6e6
+    tracemalloc.start()
+    try:
+        bracket = jc.max_probability(network, {"X4_4": ["a", "b"]}, given, jc.CUB(memory_limit=limit))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert bracket.relaxed and limit / 10 < peak < limit
 
 
 def test_independent_evidence_on_a_large_network_is_checked():

@@ -27,7 +27,7 @@ _CIRCUIT_EDGES_PER_SECOND = 2.5e6  # To build one and take its first bracket.
 _FIRST_CIRCUIT_TAKES = 0.1  # A share of the budget. If it would take more, tables go first.
 _FIRST_ENTRIES, _MOST_GROWTH = 2**12, 64
 _EDGES_PER_STEP = 150_000  # What the interpreter's own work on one variable is worth.
-_UNTIMED_EDGES = 4e9  # Of one pass, where no clock limits it.
+_UNTIMED_EDGES = 4e9  # Of all the passes for one bound, where no clock limits them.
 _WORK_PER_SECOND, _LEAST_WORK, _MOST_WORK = 4e7, 1e8, 4e9  # Of one precise inference, for each second allowed.
 _BYTES_PER_PARAMETER = 128  # Working copies of the network's own tables.
 _LEVELS = 4  # Passes that a ratio usually takes.
@@ -59,7 +59,7 @@ def answered_on_tables(
 def _narrow(search: Search, plan: Plan, steps: int, solve: Solve | None) -> None:
     budget, tables = search.budget, _Tables(search, plan)
     is_timed = budget.seconds < math.inf and budget.nodes == math.inf
-    entries = _FIRST_ENTRIES if is_timed else tables.entries_within(_UNTIMED_EDGES)
+    entries = _FIRST_ENTRIES if is_timed else tables.entries_within(_UNTIMED_EDGES / tables.passes)
     climb = itertools.islice(tables.climb(), steps + 1)
     next(climb)
     seconds = tables.prove(entries)
@@ -87,6 +87,7 @@ class _Tables:
         self._passes = Passes(task, plan.eliminated, self._query.sign)
         sums = (each for each in plan.instructions if isinstance(each, Sum))
         self._steps = [(plan.size(each.scope), task.edges_per_row[each.variable]) for each in sums]
+        self.passes = _LEVELS if self._query.is_ratio else 1
         self._objective: Objective | None = None
         self._is_cramped = self._has_tried_limits = False
         search.is_relaxed = True
@@ -125,7 +126,7 @@ class _Tables:
             count, is_whole = count + 1, is_whole and not proof.outcome.is_relaxed
             self._is_cramped |= proof.outcome.is_cramped
         search.is_relaxed &= not is_whole
-        return (time.monotonic() - started + 1e-4) / count * (_LEVELS if self._query.is_ratio else 1)
+        return (time.monotonic() - started + 1e-4) / count * self.passes
 
     def prove_between_limits(self) -> None:
         """Once, and only while the passes are relaxed: a whole one is tighter."""
@@ -192,7 +193,7 @@ class _Tables:
         sense = "min" if query.sense == "max" else "max"
         negated = replace(query, network=network, sense=sense, values=-query.values)  # type: ignore[arg-type]
         passes = Passes(negated.task, self._passes.order, negated.sign)
-        seconds = min(self._search.budget.seconds, 40) / (_LEVELS if query.is_ratio else 1)
+        seconds = min(self._search.budget.seconds, 40) / self.passes
         room = self.entries_within(seconds * _WORK_PER_SECOND), self._memory
         *_, proof = proofs(negated, passes, negated.limits, room, 0.02, self._after(0.5))
         log = min(negated.sign * proof.log, 0) if query.target is None else None
