@@ -1,5 +1,6 @@
 """From a plan to a circuit, once it is known to fit in memory."""
 
+import math
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -151,7 +152,7 @@ def build(plan: Plan, memory_limit: float, kernel: Kernel | None = None, fold_co
 
 def _too_large(plan: Plan, memory_limit: float) -> str:
     if plan.edges > _MOST_EDGES:
-        return f"the circuit would have about 10^{len(str(plan.edges)) - 1} edges, more than any memory limit allows"
+        return f"the circuit would have about 10^{int(math.log10(plan.edges))} edges, more than any memory limit allows"
     return (
         f"the circuit would have {plan.edges:,} edges and need {readable_bytes(plan.memory)}, but the memory limit is "
         f"{readable_bytes(memory_limit)}. Raise memory_limit, or ask about one event at a time."

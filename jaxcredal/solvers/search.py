@@ -94,6 +94,7 @@ class Search:
             log = relaxation.margin.log(np, root.relaxed.root, self.query.sign)[0]
             self._log_upper = min(self._log_upper, self.query.sign * float(log))
         self.prove(float(root.guaranteed[0]))
+        self.is_relaxed = False
         weights = self.projected(relaxation, root)
         self.offer(relaxation, weights, relaxation.at(weights, max(self.value, least)))
         return root

@@ -1,7 +1,7 @@
 """Networks that are too large to enumerate, against closed forms."""
 
 import math
-import tracemalloc
+import string
 
 import numpy as np
 import pytest
@@ -21,7 +21,7 @@ def grid(side, rng, states=2):
     for row, column in np.ndindex(side, side):
         parents = [f"X{r}_{c}" for r, c in ((row - 1, column), (row, column - 1)) if min(r, c) >= 0]
         rows = jc.Point(rng.dirichlet([4] * states, [states] * len(parents)))
-        variables.append(jc.Variable(f"X{row}_{column}", list("abcdefghijkl"[:states]), rows, parents))
+        variables.append(jc.Variable(f"X{row}_{column}", list(string.ascii_lowercase[:states]), rows, parents))
     return jc.CredalNetwork(variables)
 
 
@@ -56,18 +56,6 @@ def test_a_larger_limit_narrows_the_bracket_until_nothing_is_relaxed():
     found = [jc.max_probability(network, event, solver=jc.CUB(memory_limit=limit)) for limit in (300, 2e4, 1e6)]
     assert [bracket.relaxed for bracket in found] == [True, True, False]
     assert found[0].upper > found[1].upper > found[2].upper > max(bracket.lower for bracket in found)
-
-
-@pytest.mark.parametrize("given", [None, {"X4_3": "a"}])
-def test_memory_stays_under_the_limit(given):
-    network, limit = grid(5, np.random.default_rng(3), states=12).contaminate(EPSILON), 6e6
-    tracemalloc.start()
-    try:
-        bracket = jc.max_probability(network, {"X4_4": ["a", "b"]}, given, jc.CUB(memory_limit=limit))
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert bracket.relaxed and limit / 10 < peak < limit
 
 
 def test_independent_evidence_on_a_large_network_is_checked():

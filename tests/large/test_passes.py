@@ -1,5 +1,7 @@
 """Single passes and contractions, whose faults the slack of a whole bracket would hide."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -7,9 +9,11 @@ import jaxcredal as jc
 from jaxcredal.compiler.orders import small_plan
 from jaxcredal.solvers.dense import buckets
 from jaxcredal.solvers.dense.bounds import Passes
+from jaxcredal.solvers.dense.precise import Precise
 from jaxcredal.solvers.query import probability
 
 from .. import oracle
+from .test_many_variables import grid
 
 
 def tangled(rng, size=9):
@@ -65,3 +69,31 @@ def test_entries_near_underflow_are_rounded_outward():
         bracket = optimum(network, {"X0": "a", "X1": "b", "X2": "a", "X3": "a"}, solver=jc.CUB(memory_limit=1))
         assert bracket.lower == 0 < bracket.upper
         assert bracket.log_lower <= truth <= bracket.log_upper
+
+
+def traced(job):
+    tracemalloc.start()
+    try:
+        return job(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("given", [None, {"X6_5": "a"}])
+def test_a_pass_stays_under_the_memory_limit(given):
+    network, limit = grid(7, np.random.default_rng(3), states=6).perturb(0.01), 8e6
+    query = probability(network, {"X6_6": ["a", "b"]}, given, "max")
+    passes = Passes(query.task, sorted(range(49), key=query.task.heights.__getitem__))
+    outcome, peak = traced(lambda: passes.run(given and query.values - 0.5, np.inf, limit))
+    assert outcome.is_cramped and limit / 10 < peak < limit
+
+
+def test_slices_keep_precise_inference_under_the_memory_limit():
+    task, limit = probability(grid(5, np.random.default_rng(3), states=11), {"X4_4": "a"}, None, "max").task, 8e6
+    tables = {name: rows.centre() for name, rows in task.tables.items()}
+    whole, sliced = Precise(task, None, np.inf), Precise(task, None, limit)
+    (total, gradients), most = traced(lambda: whole.with_gradient(tables, 1))
+    (same, others), peak = traced(lambda: sliced.with_gradient(tables, 1))
+    assert peak < limit < most
+    assert same.rounded(1) == pytest.approx(total.rounded(1), 1e-10)
+    assert all(np.allclose(gradients[name], others[name], 1e-10, 0) for name in tables)

@@ -48,7 +48,7 @@ class Contraction:
         """A bound on the relative error of a sum of terms that are not negative."""
         made = zip(self._pairs, self._scopes[len(self._leaves) :], strict=True)
         terms = sum(self._size({*self._scopes[a], *self._scopes[b]} - set(scope)) + 2 for (a, b), scope in made)
-        return min(2 * (terms + self._size(self.cut) + 8) * UNIT_ROUNDOFF, 0.5)
+        return 2 * min(terms + self._size(self.cut) + 8, 2**51) * UNIT_ROUNDOFF
 
     def value(self, tables: Sequence[Factor], towards: int) -> Factor:
         """The sum. Only what would underflow is rounded, that way."""

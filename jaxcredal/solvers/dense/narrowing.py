@@ -42,18 +42,12 @@ def answered_on_tables(
     The witness climbs for at most that many steps. `solve` is for what is left once the precise part is summed out.
     """
     plan, budget = search.first_plan(order, seed), search.budget
-    seconds = (
-        plan.edges / _CIRCUIT_EDGES_PER_SECOND * (3 if search.query.is_ratio else 1)
-        if fits(plan, search.memory_limit)
-        else None
-    )
-    if seconds is not None and seconds <= max(budget.seconds, 1) * _FIRST_CIRCUIT_TAKES:
+    has_room = fits(plan, search.memory_limit)
+    seconds = plan.edges / _CIRCUIT_EDGES_PER_SECOND * (3 if search.query.is_ratio else 1) if has_room else math.inf
+    if has_room and seconds <= max(budget.seconds, 1) * _FIRST_CIRCUIT_TAKES:
         return False
     _narrow(search, plan, steps, solve)
-    if seconds is None or search.is_settled or budget.is_spent or 4 * seconds > budget.seconds_left:
-        return True
-    search.is_relaxed = False
-    return False
+    return not has_room or search.is_settled or budget.is_spent or 4 * seconds > budget.seconds_left
 
 
 def _narrow(search: Search, plan: Plan, steps: int, solve: Solve | None) -> None:
