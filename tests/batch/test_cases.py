@@ -164,7 +164,8 @@ def test_relevance_agrees_with_that_of_a_single_query():
 
 
 def test_a_given_order_is_followed_and_checked(clinic):
-    assert_points(jc.batch(clinic, [{"Test": "pos"}], solver=jc.CUB(["Ill", "Rash", "Test"])), [0.23])
+    records = [{"Test": "pos"}, {"differs": ["Ill", "Rash"]}, {"differs": ["Ill", "Rash"], "given": {"Test": "pos"}}]
+    assert_points(jc.batch(clinic, records, solver=jc.CUB(["Ill", "Rash", "Test"])), [0.23, 0.1, 7.5 / 23])
     with pytest.raises(jc.QueryError, match="not topological"):
         jc.batch(clinic, [], solver=jc.CUB(["Test", "Ill", "Rash"]))
 

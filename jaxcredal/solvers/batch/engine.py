@@ -1,6 +1,6 @@
 """Sorts a chunk's queries by what they need, and answers each group with one circuit."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -47,9 +47,14 @@ class Engine:
         self._target, self._classes = target, len(network.states(target)) if target else 1
         self._singly, self._advance = Singly(network, target, solver, advance), advance
         self.uses_lanes = isinstance(solver, CUB)
-        order, memory_limit = getattr(solver, "order", None), checked_memory_limit(solver.memory_limit)
-        if order is not None:
-            checked_order(network.graph, order, ())
+        listed, memory_limit = getattr(solver, "order", None), checked_memory_limit(solver.memory_limit)
+        checked_order(network.graph, listed or (), ())
+
+        def order(names: Sequence[str]) -> list[str] | None:
+            """The nodes that `differs` adds have no name that a user could list, and no children."""
+            added = [name for name in names if name not in network.graph]
+            return None if listed is None else [*filter(set(names).__contains__, listed), *added]
+
         self._marginals = Marginals(order, memory_limit)
         self._signed: Circuits[SignedCircuit] = Circuits(order, memory_limit, _ORDERS_TRIED)
 

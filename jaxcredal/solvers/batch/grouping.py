@@ -16,6 +16,8 @@ from .ordering import tightened
 
 Rows: TypeAlias = NDArray[np.intp]
 Built = TypeVar("Built")
+Ordering: TypeAlias = Callable[[Sequence[str]], list[str] | None]
+"""The user's order for these variables, if there is one."""
 
 # A query's own circuit takes about as long to plan and build as a lane takes for this many edges.
 _EDGES_WORTH_A_QUERY = 200_000
@@ -51,7 +53,7 @@ def sharing(needs: Flags, circuit_for: Callable[[Rows], Built | None]) -> Iterat
 class Circuits(Generic[Built]):
     """The circuits that were used last, within one memory limit. Plans that were too large are remembered too."""
 
-    def __init__(self, order: Sequence[str] | None, memory_limit: float, tries: int) -> None:
+    def __init__(self, order: Ordering, memory_limit: float, tries: int) -> None:
         self.memory_limit, self._order, self._tries = memory_limit, order, tries
         self._known: OrderedDict[tuple[Hashable, frozenset[str]], tuple[Plan, Built | None]] = OrderedDict()
 
@@ -74,7 +76,7 @@ class Circuits(Generic[Built]):
         return len(key[1]) <= spare * len(tables) and key[1].issuperset(tables)
 
     def _planned(self, task: Task) -> Plan:
-        order = None if self._order is None else [name for name in self._order if name in task.axis_of]
+        order = self._order(task.names)
         plan = chosen_plan(task, order, self._tries)
         is_free = order is None and task.target is not None and fits(plan, self.memory_limit)
         return tightened(plan, self.memory_limit) if is_free else plan

@@ -1,6 +1,6 @@
 """Bounds on many conjunctions, from the circuit for all events over their variables' ancestors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 
 import jax
@@ -15,7 +15,7 @@ from ...formats.query_chunks import Flags, Space
 from ...model.graph import ancestors
 from ...model.network import CredalNetwork
 from ...sets.base import Floats
-from .grouping import Circuits, Rows, sharing
+from .grouping import Circuits, Ordering, Rows, sharing
 
 _ORDERS_TRIED = 24
 
@@ -41,7 +41,7 @@ def _both_ends(circuit: Circuit, indicators: Flags) -> tuple[Floats, Floats]:
 
 
 class Marginals:
-    def __init__(self, order: Sequence[str] | None, memory_limit: float) -> None:
+    def __init__(self, order: Ordering, memory_limit: float) -> None:
         self._circuits: Circuits[MarginalCircuit] = Circuits(order, memory_limit, _ORDERS_TRIED)
 
     def shared(self, space: Space, events: Flags) -> Iterator[tuple[MarginalCircuit | None, Rows | slice]]:
