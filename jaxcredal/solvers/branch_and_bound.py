@@ -23,6 +23,7 @@ from .relaxation import Relaxation
 from .search import DEFAULT_TOLERANCE, Search
 
 _STEPS_ON_TABLES = 200
+_SECONDS_TO_PLANT = 3e-7  # A tree, for each edge of its circuit.
 _DENSE_TARGET = 2**12
 _CANDIDATES_PER_NODE = 20  # Of the hull method's work, in about the time that one node takes.
 _CLIMBING_ENDS = 0.1  # A share of the budget.
@@ -86,7 +87,7 @@ class BranchAndBound(Solver):
         first = search.projected(relaxation, root)
         lanes = relaxation.lanes if relaxation.program.edges < 30_000 else 1
         climb(search, relaxation, scattered(relaxation, first, lanes, np.random.default_rng(self.seed)), _CLIMBING_ENDS)
-        if search.is_settled or budget.is_spent:
+        if search.is_settled or budget.is_spent or not budget.allows(relaxation.program.edges * _SECONDS_TO_PLANT):
             return
         race, hulls_remain = Race(search, relaxation, root, int(self.seed) if self.order is None else None), True
         for number in itertools.count():

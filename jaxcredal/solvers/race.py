@@ -1,19 +1,21 @@
 """Trees on different circuits, raced against each other in rounds that grow longer."""
 
-import contextlib
 import math
 import random
 
+import numpy as np
+
 from .bounding import Bounds
 from .relaxation import Relaxation
-from .reordering import Orders
+from .reordering import Orders, Rated, by_relaxed_pass
 from .search import Search
 from .ties import TiedTree, Unsuited
 from .tree import Tree
 
-_FIRST_PASSES, _GROWTH = 16, 2
+_FIRST_PASSES = 16
 _PASSES_PER_ORDER, _MOST_ORDERS = 2, 120
 _WORTH_A_TREE = 0.85  # A new circuit's effort, as a share of the last one's.
+_PLAIN_TREE_AFTER = 64  # Passes.
 
 
 class Race:
@@ -21,64 +23,73 @@ class Race:
 
     def __init__(self, search: Search, relaxation: Relaxation, root: Bounds, seed: int | None) -> None:
         """With no seed, no other order is tried."""
-        self._search = search
-        self._circuit = relaxation, root
-        self._orders = None if seed is None else Orders(search, relaxation, root, random.Random(seed), self._effort)
-        self._leader = self._planted()
-        self._passes = self._orders_tried = 0
-        self._passes_per_order = _PASSES_PER_ORDER * (2 if search.query.is_ratio else 1)
+        self._search, self._first, self._seed = search, (relaxation, root), seed
+        self._leader: Tree | TiedTree
+        try:
+            self._leader = TiedTree(search, relaxation)
+        except Unsuited:
+            self._leader = Tree(search, relaxation, root)
+        self._ties_suit = isinstance(self._leader, TiedTree)
+        self._ordering: tuple[Orders, Rated] | None = None
+        self._passes, self._orders_left, self._passes_per_order = 0, _MOST_ORDERS, _PASSES_PER_ORDER
 
     @property
     def is_finished(self) -> bool:
-        return self._search.is_settled or self._search.budget.is_spent or self._leader.is_finished
+        return self._leader.is_finished
 
     def run_round(self) -> None:
+        """It has as many passes as all the earlier ones together."""
         if self._passes and not self.is_finished:
             self._try_orders()
-        if self._passes == _FIRST_PASSES * _GROWTH and self._search.query.is_ratio and self._is_tied:
+        if self._passes == _PLAIN_TREE_AFTER and self._is_tied_ratio and not self.is_finished:
             # Where the evidence's probability varies widely, the plain tree can bound a ratio better.
-            self._challenge(Tree(self._search, *self._circuit))
-        passes = self._passes * (_GROWTH - 1) or _FIRST_PASSES
+            self._challenge(Tree(self._search, *self._first), self._passes // 2)
+        passes = self._passes or _FIRST_PASSES
         self._leader.grow(passes)
         self._passes += passes
-        if self._is_tied and self._leader.is_exhausted and self._search.query.is_ratio and self._has_gap:
+        if self._is_tied_ratio and self._leader.is_exhausted and self._has_gap:
             # Its allowance for rounding is divided by the least probability of the evidence, which may be tiny.
-            self._leader = Tree(self._search, *self._circuit)
+            self._leader = Tree(self._search, *self._first)
 
     @property
-    def _is_tied(self) -> bool:
-        return isinstance(self._leader, TiedTree)
+    def _is_tied_ratio(self) -> bool:
+        return isinstance(self._leader, TiedTree) and self._search.query.is_ratio
 
     @property
     def _has_gap(self) -> bool:
         return self._search.upper > self._search.cutoff + max(self._search.tolerance / 4, 1e-11)
 
     def _try_orders(self) -> None:
-        count = min(self._passes // self._passes_per_order, _MOST_ORDERS - self._orders_tried)
-        if self._orders is None or count <= 0:
+        search, count = self._search, min(self._passes // self._passes_per_order, self._orders_left)
+        if self._seed is None or not count:
             return
-        self._orders_tried += count
-        self._orders.try_more(count, until=(1 + 2 * self._search.budget.used) / 3)
-        if (
-            not self.is_finished
-            and self._effort(*self._orders.best)[0] < _WORTH_A_TREE * self._effort(*self._circuit)[0]
-        ):
-            self._circuit = self._orders.best
-            self._challenge(self._planted())
-        else:
-            self._passes_per_order *= _GROWTH
+        if self._ordering is None:
+            first = self._rated(self._first[0])
+            self._ordering = Orders(search, first, random.Random(self._seed), self._rated, self._effort), first
+        orders, last = self._ordering
+        self._orders_left -= count
+        orders.try_more(count, until=(1 + 3 * search.budget.used) / 4)
+        best = orders.best
+        if self.is_finished or not self._effort(best)[0] < _WORTH_A_TREE * self._effort(last)[0]:
+            self._passes_per_order *= 2
+            return
+        self._ordering = orders, best
+        rival = TiedTree(search, best.relaxation) if best.root is None else Tree(search, best.relaxation, best.root)
+        self._challenge(rival, self._passes)
 
-    def _effort(self, relaxation: Relaxation, root: Bounds) -> tuple[float, ...]:
+    def _rated(self, relaxation: Relaxation) -> Rated:
+        if not self._ties_suit:
+            return by_relaxed_pass(relaxation, self._search.bound_root(relaxation))
+        try:
+            return Rated(relaxation, *TiedTree(self._search, relaxation).preview())
+        except Unsuited:
+            return Rated(relaxation, math.inf, np.zeros(sum(len(block.owners) for block in relaxation.blocks)))
+
+    def _effort(self, rated: Rated) -> tuple[float, ...]:
         """A tree grows exponentially with the gap, so a smaller gap is worth a much larger circuit."""
-        return ((float(root.guaranteed[0]) - self._search.value) * (relaxation.program.edges + 5_000) ** 0.3,)
+        return (max(rated.bound - self._search.value, 0) * (rated.relaxation.program.edges + 5_000) ** 0.3,)
 
-    def _planted(self) -> Tree | TiedTree:
-        relaxation, root = self._circuit
-        with contextlib.suppress(Unsuited):
-            return TiedTree(self._search, relaxation, self._search.projected(relaxation, root))
-        return Tree(self._search, relaxation, root)
-
-    def _challenge(self, rival: Tree | TiedTree) -> None:
-        rival.grow(self._passes)
-        if rival.upper < self._leader.upper or math.isinf(self._leader.upper):
+    def _challenge(self, rival: Tree | TiedTree, passes: int) -> None:
+        rival.grow(passes)
+        if rival.upper < self._leader.upper:
             self._leader = rival

@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..compiler.building import fits
 from ..compiler.orders import exact, fewest_copies, least_relative_growth, plan_for, varied_plans
 from ..compiler.plan import Plan
 from ..compiler.task import Task
+from ..sets.base import Floats
 from .bounding import Bounds, regrets
 from .relaxation import Relaxation
 from .search import Search
@@ -19,6 +21,21 @@ _SECONDS_PER_EDGE = 5e-7  # To build a circuit and bound it.
 _GROWTH, _ALWAYS_AFFORDABLE = 8, 20_000  # A circuit may have this many times the first one's edges, or this many.
 
 Cost = Callable[[Relaxation, Bounds], tuple[float, ...]]
+
+
+class Rated(NamedTuple):
+    relaxation: Relaxation
+    bound: float
+    """For comparing circuits only: it need not allow for rounding."""
+    regrets: Floats
+    """Each row's part in the bound's excess, through all the blocks."""
+    root: Bounds | None = None
+    """If a kernel made the pass."""
+
+
+def by_relaxed_pass(relaxation: Relaxation, root: Bounds) -> Rated:
+    found = regrets(relaxation, relaxation.parameters, root.relaxed.slopes)
+    return Rated(relaxation, float(root.guaranteed[0]), np.concatenate([np.zeros((0, 1)), *found])[:, 0], root)
 
 
 def tightest(relaxation: Relaxation, root: Bounds) -> tuple[float, ...]:
@@ -35,9 +52,17 @@ def reorder(
     until: float = 1.0,
 ) -> tuple[Relaxation, Bounds]:
     """Try that many further orders, and return the circuit of least `cost`."""
-    found = Orders(search, relaxation, root, rng, cost)
+
+    def bounded(rated: Rated) -> tuple[Relaxation, Bounds]:
+        assert rated.root is not None
+        return rated.relaxation, rated.root
+
+    def rate(other: Relaxation) -> Rated:
+        return by_relaxed_pass(other, search.bound_root(other))
+
+    found = Orders(search, by_relaxed_pass(relaxation, root), rng, rate, lambda rated: cost(*bounded(rated)))
     found.try_more(orders, until)
-    return found.best
+    return bounded(found.best)
 
 
 class Orders:
@@ -46,9 +71,16 @@ class Orders:
     Most orders tried are its neighbours, in which a variable with much regret comes earlier and so sees less.
     """
 
-    def __init__(self, search: Search, relaxation: Relaxation, root: Bounds, rng: random.Random, cost: Cost) -> None:
-        self._search, self._rng, self._cost = search, rng, cost
-        self.best = relaxation, root
+    def __init__(
+        self,
+        search: Search,
+        first: Rated,
+        rng: random.Random,
+        rate: Callable[[Relaxation], Rated],
+        cost: Callable[[Rated], tuple[float, ...]],
+    ) -> None:
+        self._search, self._rng, self._rate, self._cost = search, rng, rate, cost
+        self.best, relaxation = first, first.relaxation
         self._seen = {relaxation.plan.contexts}
         self._most_edges = max(_GROWTH * relaxation.plan.edges, _ALWAYS_AFFORDABLE)
         self._greedy = varied_plans(search.query.task, [fewest_copies, least_relative_growth], rng.getrandbits(32))
@@ -57,7 +89,7 @@ class Orders:
     def try_more(self, orders: int, until: float = 1.0) -> None:
         """Each has a circuit of its own. They end when that share of the budget is used."""
         search, enough = self._search, len(self._seen) + orders
-        blame = _regret_by_variable(*self.best)
+        blame = _regret_by_variable(self.best)
         for _ in range(_ATTEMPTS_PER_ORDER * orders):
             if len(self._seen) >= enough or search.is_settled or search.budget.used >= until or not blame:
                 break
@@ -67,10 +99,9 @@ class Orders:
             if not search.budget.allows(plan.edges * _SECONDS_PER_EDGE):
                 continue
             self._seen.add(plan.contexts)
-            other = search.relax(plan)
-            found = other, search.bound_root(other)
-            if self._cost(*found) <= self._cost(*self.best):
-                self.best, blame = found, _regret_by_variable(*found)
+            found = self._rate(search.relax(plan))
+            if self._cost(found) <= self._cost(self.best):
+                self.best, blame = found, _regret_by_variable(found)
 
     def _proposed(self, blame: list[float]) -> Plan:
         task, rng = self._search.query.task, self._rng
@@ -78,18 +109,17 @@ class Orders:
         if self._attempts % _GREEDY_EVERY == 1:
             plan = next(self._greedy)
             return exact(plan) if plan.edges <= self._most_edges else plan
-        order = self.best[0].plan.eliminated[::-1]
+        order = self.best.relaxation.plan.eliminated[::-1]
         for _ in range(rng.choice([1, 1, 2, 3])):
             order = _moved(task, order, rng.choices(range(len(order)), blame)[0], rng)
         return plan_for(task, order[::-1])
 
 
-def _regret_by_variable(relaxation: Relaxation, root: Bounds) -> list[float]:
+def _regret_by_variable(rated: Rated) -> list[float]:
     """With a little for every variable: one that has no regret may still be in another's way."""
-    total = np.zeros(len(relaxation.plan.task.names))
-    found = regrets(relaxation, relaxation.parameters, root.relaxed.slopes)
-    for block, regret in zip(relaxation.blocks, found, strict=True):
-        np.add.at(total, block.owners, np.maximum(regret[:, 0], 0))
+    total = np.zeros(len(rated.relaxation.plan.task.names))
+    owners = np.concatenate([np.zeros(0, np.intp), *(block.owners for block in rated.relaxation.blocks)])
+    np.add.at(total, owners, np.maximum(rated.regrets, 0))
     shares: list[float] = (total / (total.sum() or 1) + 0.3 / max(len(total), 1)).tolist()
     return shares
 

@@ -86,6 +86,11 @@ class Search:
     def resting(self, relaxation: Relaxation) -> Weights:
         return weights_of(relaxation, self._resting)
 
+    def best_weights(self, relaxation: Relaxation) -> Weights:
+        """The best network that any circuit has found, as nearly as this one can hold it. Unread rows are NaN."""
+        source, weights = self._candidates[-1]
+        return weights if source is relaxation else weights_of(relaxation, tables_of(source, weights))
+
     def bound_root(self, relaxation: Relaxation) -> Bounds:
         """Take in a circuit's bound over the whole set, and the projection of its relaxed optimum."""
         least, most = self.query.limits

@@ -11,7 +11,6 @@ from .sweeps import FAR, LEAST, MOST, NEAR, REFERENCE, Choices, Live, Sweeps, ed
 from .vertices import Indices
 
 _UNDERFLOW = 1e-250
-_UPSTREAM_BLAME = 0.15  # A row's part in the excess of the rows below it, whose flows it leaves in doubt.
 
 
 class Found(NamedTuple):
@@ -27,8 +26,12 @@ class Found(NamedTuple):
     least_evidence: Floats
     gains: Floats
     """About what each vertex gains on the reference's."""
-    blame: Floats
-    """About how much of the bound's excess is due to each row."""
+    excess: Floats
+    """About how much of the bound's excess arises in each row."""
+    doubt: Floats
+    """About how much arises below each row, because its choice leaves the flows in doubt."""
+    relaxed: Floats
+    """The value of the relaxed pass, without allowance for rounding."""
 
 
 class _Accounts(NamedTuple):
@@ -37,7 +40,8 @@ class _Accounts(NamedTuple):
     tied: Floats
     charges: Floats
     gains: Floats
-    blame: Floats
+    excess: Floats
+    doubt: Floats
 
 
 class TiedBound:
@@ -56,7 +60,7 @@ class TiedBound:
         choices = sweeps.choices(live, reference)
         values = sweeps.values(choices, len(live), sweeps.inputs(level))
         flows = sweeps.flows(choices, values)
-        accounts = _Accounts(values[NEAR].copy(), np.zeros(live.shape), np.zeros(live.shape), np.zeros(reference.shape))
+        accounts = _Accounts(values[NEAR].copy(), *np.zeros((2, *live.shape)), *np.zeros((2, *reference.shape)))
         tied = accounts.tied
         for layer, own in zip(sweeps.layers, choices, strict=True):
             if isinstance(layer, Products):
@@ -85,7 +89,9 @@ class TiedBound:
             bound - reached <= 2 * rounding,
             into_inputs.sum(1) * (1 - sweeps.flow_rounding) - _UNDERFLOW,
             accounts.gains,
-            accounts.blame + by_row - np.take_along_axis(charges, reference, 1),
+            accounts.excess + by_row - np.take_along_axis(charges, reference, 1),
+            accounts.doubt,
+            relaxation.sense * values[NEAR, :, sweeps.root],
         )
 
     def least_evidence(self) -> float:
@@ -113,6 +119,6 @@ def _tie(layer: Sums, own: Choices, flows: Floats, reference: Floats, accounts: 
     accounts.tied[:, layer.slots] = ((weights @ edges + kept[:, :, None]) * layer.senses)[:, :, 0]
     accounts.charges[:, layer.vertices] += sure + share * doubtful - credit[..., None]
     accounts.gains[:, layer.vertices] += likely
-    excess = edges - edges_of(layer, reference) * layer.senses
-    below = ((weights - own.weights[LEAST, :, :, None]) @ excess)[:, :, 0]
-    accounts.blame[:, layer.rows] += (flow * (kept + _UPSTREAM_BLAME * below)).sum(2) - credit
+    accounts.excess[:, layer.rows] += (flow * kept).sum(2) - credit
+    below = (weights - own.weights[LEAST, :, :, None]) @ (edges - edges_of(layer, reference) * layer.senses)
+    accounts.doubt[:, layer.rows] += (flow * below[:, :, 0]).sum(2)

@@ -7,7 +7,7 @@ import numpy as np
 from ...circuit.program import FIRST_EDGE, FIRST_INPUT, ONE, PARAMETERS, PRODUCT, SLOT, ZERO
 from ...sets.base import Floats
 from ..relaxation import Relaxation
-from .vertices import Indices, VertexList
+from .vertices import Indices, Unsuited, VertexList
 
 
 class Products(NamedTuple):
@@ -46,7 +46,7 @@ class Sums(NamedTuple):
 Layer = Products | Pairs | Sums
 
 
-def layers_of(relaxation: Relaxation, vertices: VertexList) -> tuple[list[Layer], int]:
+def layers_of(relaxation: Relaxation, vertices: VertexList, most_edges: float) -> tuple[list[Layer], int]:
     """The layers, from the inputs up, and the number of slots. The last slot takes the padding's results."""
     steps = list(relaxation.program.steps())
     spare = max([FIRST_INPUT + relaxation.program.inputs] + [int(records[:, SLOT].max()) + 1 for *_, records in steps])
@@ -75,6 +75,9 @@ def layers_of(relaxation: Relaxation, vertices: VertexList) -> tuple[list[Layer]
             assert isinstance(group, list)
             group.append((rows + vertices.first_rows[number], records, np.full(len(rows), sense * relaxation.sense)))
         depth[slots] = place
+    copies = (np.bincount(np.concatenate([step[0] for step in group])) for group in groups if isinstance(group, list))
+    if sum(2 * np.count_nonzero(counts) * counts.max() for counts in copies) > most_edges:
+        raise Unsuited
     cut: dict[int, Floats] = {}
     return [_sums(group, vertices, cut, spare) if isinstance(group, list) else group for group in groups], spare + 1
 

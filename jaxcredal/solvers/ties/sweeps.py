@@ -3,6 +3,7 @@
 Arrays have the lanes before the nodes. Among its live vertices, each lane has a reference network.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -32,9 +33,9 @@ class Choices(NamedTuple):
 
 
 class Sweeps:
-    def __init__(self, relaxation: Relaxation, vertices: VertexList) -> None:
+    def __init__(self, relaxation: Relaxation, vertices: VertexList, most_edges: float = math.inf) -> None:
         self.relaxation, self.vertices = relaxation, vertices
-        self.layers, self.slots = layers_of(relaxation, vertices)
+        self.layers, self.slots = layers_of(relaxation, vertices, most_edges)
         self.root = int(relaxation.program.code[ROOT])
         sums = [layer for layer in self.layers if isinstance(layer, Sums)]
         self.size = self.slots + sum(s.slots.size * (s.first.shape[1] + s.vertices.shape[1]) for s in sums)
