@@ -25,7 +25,7 @@ from .search import DEFAULT_TOLERANCE, Search
 _STEPS_ON_TABLES = 200
 _SECONDS_TO_PLANT = 3e-7  # A tree, for each edge of its circuit.
 _DENSE_TARGET = 2**12
-_CANDIDATES_PER_NODE = 20  # Of the hull method's work, in about the time that one node takes.
+_CANDIDATES_PER_NODE = 500  # Of the hull method's work, in about the time that one node takes.
 _CLIMBING_ENDS = 0.1  # A share of the budget.
 # By round of the race: the share of the time left that the hull method may take, and the most seconds.
 _HULLS_TAKE = {0: (0.6, 1.0), 3: (0.6, 60.0)}

@@ -1,5 +1,6 @@
 """Trees on different circuits, raced against each other in rounds that grow longer."""
 
+import contextlib
 import math
 import random
 
@@ -74,8 +75,9 @@ class Race:
             self._passes_per_order *= 2
             return
         self._ordering = orders, best
-        rival = TiedTree(search, best.relaxation) if best.root is None else Tree(search, best.relaxation, best.root)
-        self._challenge(rival, self._passes)
+        with contextlib.suppress(Unsuited):
+            rival = TiedTree(search, best.relaxation) if best.root is None else Tree(search, best.relaxation, best.root)
+            self._challenge(rival, self._passes)
 
     def _rated(self, relaxation: Relaxation) -> Rated:
         if not self._ties_suit:

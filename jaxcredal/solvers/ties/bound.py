@@ -70,7 +70,7 @@ class TiedBound:
             elif own.points is None:
                 tied[:, layer.slots] = (own.weights[REFERENCE, :, :, None] @ edges_of(layer, tied))[:, :, 0]
             else:
-                _tie(layer, own, flows.take(layer.slots, -1), values[REFERENCE], accounts)
+                _tie(layer, own, flows.take(layer.slots, -1), values[REFERENCE], accounts, sweeps.flow_rounding)
         charges = np.where(live, accounts.charges, -np.inf)
         by_row = listed.greatest(charges)
         sizes = np.maximum(abs(values[NEAR]), abs(values[FAR]))
@@ -102,7 +102,7 @@ class TiedBound:
         return float(-negated * (1 - sweeps.flow_rounding) - _UNDERFLOW)
 
 
-def _tie(layer: Sums, own: Choices, flows: Floats, reference: Floats, accounts: _Accounts) -> None:
+def _tie(layer: Sums, own: Choices, flows: Floats, reference: Floats, accounts: _Accounts, rounding: float) -> None:
     """Move each row's copies from their own best values towards the reference's, as far as no vertex can object."""
     assert own.points is not None
     least, most, flow = flows
@@ -115,7 +115,7 @@ def _tie(layer: Sums, own: Choices, flows: Floats, reference: Floats, accounts: 
     doubtful = (np.maximum(advantages, 0, out=advantages) @ (most - least)[..., None])[..., 0]
     share = np.clip(np.where(doubtful > 0, -sure / doubtful, 1).min(2, keepdims=True), 0, 1)
     kept = (1 - share) * regrets
-    credit = (least * kept).sum(2)
+    credit = (least * kept).sum(2) * (1 - 2 * rounding)  # It can cancel `sure`, so it allows for both sums' errors.
     accounts.tied[:, layer.slots] = ((weights @ edges + kept[:, :, None]) * layer.senses)[:, :, 0]
     accounts.charges[:, layer.vertices] += sure + share * doubtful - credit[..., None]
     accounts.gains[:, layer.vertices] += likely

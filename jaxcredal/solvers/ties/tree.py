@@ -17,6 +17,7 @@ from .vertices import Indices, Unsuited, VertexList
 # For each number in a sweep.
 _BYTES = 120
 _SECONDS_TO_BOUND, _SECONDS_TO_TIGHTEN = 5e-8, 8e-7
+_LISTING_TAKES = 0.3  # A share of the time left.
 _MOST_LANES = 16
 _NUMBERS_PER_LAYER = 3_000  # A layer of this size takes as long as NumPy's overhead on it.
 _TIGHTENING_FIRST, _TIGHTENING_EVERY, _TIGHTENING_BATCHES = 3, 6, 2  # Many queries end within two passes.
@@ -25,12 +26,16 @@ _BLAME_FOR_DOUBT = 0.15
 
 
 class TiedTree:
-    """Raises `Unsuited` if the vertices are too many, or if a ratio's evidence may be impossible."""
+    """Raises `Unsuited` if the vertices are too many for the time or the memory, or if a ratio's evidence may be impossible."""
 
     def __init__(self, search: Search, relaxation: Relaxation) -> None:
         self._search, self._relaxation = search, relaxation
-        self._vertices = vertices = VertexList(relaxation)
-        spare = search.memory_limit - relaxation.plan.memory
+        spare, budget = search.memory_limit - relaxation.plan.memory, search.budget
+        most_vertices = spare / 4 / (_BYTES * max((block.op.arity for block in relaxation.blocks), default=1))
+        reserve = (1 - _LISTING_TAKES) * budget.seconds_left
+        self._vertices = vertices = VertexList(
+            relaxation, lambda count: count <= most_vertices and budget.allows(reserve)
+        )
         self._sweeps = sweeps = Sweeps(relaxation, vertices, spare / 2 / _BYTES)
         self._bound, self._limits = TiedBound(sweeps), FlowLimits(sweeps)
         fitting = int(min(spare / 2 / (_BYTES * sweeps.size), _MOST_LANES))

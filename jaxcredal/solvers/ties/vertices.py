@@ -1,6 +1,7 @@
 """The vertices of all the rows that a circuit reads, numbered in one sequence."""
 
 import math
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,8 +16,7 @@ from ..relaxation import Relaxation
 Indices = NDArray[np.intp]
 Point = tuple[float, ...]
 
-MOST_PER_ROW = 400
-_MOST_ROWS = 20_000
+_MOST_PER_ROW = 400
 _MERGED_WITHIN = 1e-12  # Relatively, in every entry.
 _TWIN_DIGITS = 11
 
@@ -35,13 +35,21 @@ class Listed(NamedTuple):
 
 
 class VertexList:
-    """Rows are numbered through all the blocks, and so are their vertices."""
+    """Rows are numbered through all the blocks, and so are their vertices.
 
-    def __init__(self, relaxation: Relaxation) -> None:
-        blocks = relaxation.blocks
-        if not 0 < sum(len(block.owners) for block in blocks) <= _MOST_ROWS:
+    `affords` says whether listing may go on, given how many vertices there are so far.
+    """
+
+    def __init__(self, relaxation: Relaxation, affords: Callable[[int], bool] = bool) -> None:
+        if not (blocks := relaxation.blocks):
             raise Unsuited
-        by_block = [_listed(block) for block in blocks]
+        by_block: list[list[Listed]] = [[] for _ in blocks]
+        count = 0
+        for block, listed in zip(blocks, by_block, strict=True):
+            for row in _listed(block):
+                listed.append(row)
+                if not affords(count := count + len(row.points)):
+                    raise Unsuited
         rows = [row for listed in by_block for row in listed]
         self.counts: Indices = np.array([len(row.points) for row in rows])
         self.starts: Indices = np.cumsum(self.counts) - self.counts
@@ -80,16 +88,14 @@ class VertexList:
         return first
 
 
-def _listed(block: Block) -> list[Listed]:
+def _listed(block: Block) -> Iterator[Listed]:
     bank = block.bank
     if isinstance(bank, Interval):
-        return [
-            between(tuple(low), tuple(high)) for low, high in zip(bank.lower.tolist(), bank.upper.tolist(), strict=True)
-        ]
-    if bank.points.shape[1] > MOST_PER_ROW:
-        raise Unsuited
-    rows = (bank.points / bank.points.sum(-1, keepdims=True)).tolist()
-    return [_merged(list(dict.fromkeys(map(tuple, points)))) for points in rows]
+        return (
+            between(tuple(low.tolist()), tuple(high.tolist())) for low, high in zip(bank.lower, bank.upper, strict=True)
+        )
+    rows = bank.points / bank.points.sum(-1, keepdims=True)
+    return (_merged(list(dict.fromkeys(map(tuple, points.tolist())))) for points in rows)
 
 
 @lru_cache(maxsize=2**12)
@@ -120,13 +126,15 @@ def between(lower: Point, upper: Point) -> Listed:
                     found[(*point[:state], max(rest, low[state]), *point[state + 1 :])] = None
                 if rest >= high[state] and place >= first:
                     pending.append(([*point[:state], high[state], *point[state + 1 :]], place + 1))
-        if len(found) > 4 * MOST_PER_ROW or (visits := visits + 1) > 8 * MOST_PER_ROW:
+        if len(found) > 4 * _MOST_PER_ROW or (visits := visits + 1) > 8 * _MOST_PER_ROW:
             raise Unsuited
     return _merged(list(found))
 
 
 def _merged(points: list[Point]) -> Listed:
     """Without the points that are relatively close to an earlier one."""
+    if len(points) == 1:
+        return Listed(points, [0], 0.0)
     kept: list[Point] = []
     twins: list[int] = []
     firsts: dict[Point, int] = {}
@@ -141,6 +149,6 @@ def _merged(points: list[Point]) -> Listed:
                 continue
         kept.append(point)
         twins.append(twin)
-    if len(kept) > MOST_PER_ROW:
+    if len(kept) > _MOST_PER_ROW:
         raise Unsuited
     return Listed(kept, twins, error)
