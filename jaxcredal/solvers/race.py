@@ -17,6 +17,7 @@ _FIRST_PASSES = 16
 _PASSES_PER_ORDER, _MOST_ORDERS = 2, 120
 _WORTH_A_TREE = 0.85  # A new circuit's effort, as a share of the last one's.
 _PLAIN_TREE_AFTER = 64  # Passes.
+_LARGE_CIRCUIT = 30_000  # Edges.
 
 
 class Race:
@@ -32,7 +33,9 @@ class Race:
             self._leader = Tree(search, relaxation, root)
         self._ties_suit = isinstance(self._leader, TiedTree)
         self._ordering: tuple[Orders, Rated] | None = None
-        self._passes, self._orders_left, self._passes_per_order = 0, _MOST_ORDERS, _PASSES_PER_ORDER
+        self._passes, self._orders_left = 0, _MOST_ORDERS
+        # A pass through a large circuit has fewer lanes, so an order costs more passes.
+        self._passes_per_order = _PASSES_PER_ORDER * (2 if relaxation.program.edges > _LARGE_CIRCUIT else 1)
 
     @property
     def is_finished(self) -> bool:

@@ -26,7 +26,7 @@ _BLAME_FOR_DOUBT = 0.15
 
 
 class TiedTree:
-    """Raises `Unsuited` if the vertices are too many for the time or the memory, or if a ratio's evidence may be impossible."""
+    """Raises `Unsuited` if the vertices are too many to list, or if a ratio's evidence may be impossible."""
 
     def __init__(self, search: Search, relaxation: Relaxation) -> None:
         self._search, self._relaxation = search, relaxation
