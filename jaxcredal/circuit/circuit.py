@@ -1,9 +1,7 @@
 """The compiled circuit of a credal network."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Mapping
-from functools import cached_property
 from typing import Any
 
 import equinox as eqx
@@ -12,51 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import EnvelopeError, ModelError, QueryError, suggestion
-from ..model.events import EventLike, as_event, state_index
+from ..errors import EnvelopeError, ModelError, QueryError
+from ..model.events import EventLike
 from ..sets import CredalSet, Deterministic, Interval, Point
 from . import lowering
 from .host import HostPasses
-from .layout import BankShape, Place, filled_banks, pieces_of, read_back
+from .layout import Place, filled_banks, pieces_of, read_back
 from .lowering import Bank
 from .numbers import Numbers
+from .outline import Outline
 from .program import Program
 from .rounding import Margin
 from .transforms import is_tracing, traced_pass
-
-
-@dataclasses.dataclass(frozen=True)
-class Outline:
-    """The names and shapes of a circuit. It never reaches a kernel, so other names cost no compilation."""
-
-    states: tuple[tuple[str, tuple[str, ...]], ...]
-    order: tuple[str, ...]
-    banks: tuple[BankShape, ...]
-    places: tuple[tuple[str, Place], ...]
-    dtype: str
-    stamp: int
-    """A checksum of the structure, by which arrays that were stored from another circuit are noticed."""
-    prepared: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)
-    """The last sets that were lowered for calls from NumPy, to be used again if the next call has the same ones."""
-
-    @cached_property
-    def columns(self) -> dict[str, tuple[int, tuple[str, ...]]]:
-        starts = np.cumsum([0] + [len(states) for _, states in self.states]).tolist()
-        return {name: (start, states) for (name, states), start in zip(self.states, starts, strict=False)}
-
-    @cached_property
-    def place_of(self) -> dict[str, Place]:
-        return dict(self.places)
-
-    def __hash__(self) -> int:
-        return self.stamp
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Outline, (self.states, self.order, self.banks, self.places, self.dtype, self.stamp)
-
-    def check(self, name: str) -> None:
-        if name not in self.columns:
-            raise QueryError(f"unknown variable {name!r}. {suggestion(name, self.columns)}")
 
 
 class Circuit(eqx.Module):
@@ -96,20 +61,7 @@ class Circuit(eqx.Module):
 
     def encode(self, events: EventLike | Iterable[Any]) -> NDArray[np.float64]:
         """Indicators, (..., n), for one conjunction or for nested lists of them."""
-        nested = np.array(events if isinstance(events, Mapping | str) else _listed(events), dtype=object)
-        indicators = np.ones((nested.size, self._program.inputs))
-        for row, event in zip(indicators, nested.flat, strict=True):
-            parsed = as_event(event)
-            if parsed.differing:
-                raise QueryError("encode takes conjunctions only; give differs to max_probability or min_probability")
-            for name, allowed in parsed.conditions:
-                self._outline.check(name)
-                start, states = self._outline.columns[name]
-                kept = {state_index(name, states, state) for state in allowed}
-                for state in range(len(states)):
-                    if state not in kept:
-                        row[start + state] = 0
-        return indicators.reshape(*nested.shape, self._program.inputs)
+        return self._outline.encode(events)
 
     def upper(self, x: ArrayLike) -> Any:
         """A guaranteed upper bound on each event's probability, in every network of the set."""
@@ -262,11 +214,6 @@ class Circuit(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Circuit({len(self._outline.states)} variables, {self.edges:,} edges)"
-
-
-def _listed(events: Any) -> Any:
-    several = isinstance(events, Iterable) and not isinstance(events, Mapping | str)
-    return [_listed(event) for event in events] if several else as_event(events)
 
 
 def _is_traced(tree: Any) -> bool:

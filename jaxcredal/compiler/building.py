@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ..circuit.circuit import Circuit, Outline
+from ..circuit.circuit import Circuit
 from ..circuit.layout import BankShape, Place, filled_banks, laid_out, pieces_of
 from ..circuit.lowering import Bank
+from ..circuit.outline import Outline
 from ..circuit.program import Kernel, Program
 from ..errors import MemoryLimitError, QueryError
 from ..model.network import CredalNetwork
