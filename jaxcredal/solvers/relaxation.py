@@ -16,12 +16,14 @@ from ..compiler.building import build
 from ..compiler.plan import Plan
 from ..sets.base import Floats
 from .blocks import Block, Weights
+from .budget import Budget
 from .query import Query
 
 _UNDERFLOW_NEAR = 1e-200
 _LANES_BY_EDGES = ((300_000, 32), (3_000_000, 8))
 _WORTH_A_NARROW_KERNEL = 30_000  # Edges. Below this, idle lanes cost less than compiling a second kernel.
 _BYTES_PER_SLOT, _BYTES_PER_PARAMETER = 24, 64  # In each lane.
+_SECONDS_PER_EDGE, _ALWAYS_SPARE = 4e-8, 2**22
 
 
 class Evaluation(NamedTuple):
@@ -59,7 +61,8 @@ class Relaxation:
         self.parameters: Floats = parameters[: len(EITHER) + sum(block.size for block in outward), None]
         self.dust = lowering.dust_in(parameters, np.float64)
         self.blocks = self._blocks()
-        self.lanes = self._lanes(memory_limit - plan.memory) if wide else 1
+        self._spare_memory = memory_limit - plan.memory
+        self.lanes = self._lanes(self._spare_memory) if wide else 1
         with jax.enable_x64(True):
             self.code = jax.device_put(self.program.code)
         # Proofs about a ratio need zeros to stay exact, which plain arithmetic cannot promise.
@@ -145,6 +148,13 @@ class Relaxation:
                 found = compiled(function, signature, run, leaves)(run, leaves)
                 results.append(jax.tree.map(lambda array, used=used: np.asarray(array)[..., :used], found))
         return results[0] if len(results) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts, -1), *results)
+
+    def affords(self, lanes: int, budget: Budget) -> bool:
+        """Whether so many lanes fit the time and the memory. A row with very many states has as many children."""
+        size = lanes * len(self.parameters)
+        seconds = (lanes * self.program.edges + size) * _SECONDS_PER_EDGE
+        fitting = size * _BYTES_PER_PARAMETER <= max(self._spare_memory, _ALWAYS_SPARE)
+        return lanes <= self.lanes or (fitting and budget.allows(seconds))
 
     def may_underflow(self, weights: Weights) -> bool:
         """Whether a product of one positive weight from each step could be small enough to worry about."""

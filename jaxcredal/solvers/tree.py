@@ -70,6 +70,9 @@ class Tree:
             children = self._faces.children(choice, row)
             if choices and len(choices) + len(children) > room:
                 break
+            if not self._relaxation.affords(len(children), budget):
+                self._close_from(0)
+                break
             heapq.heappop(self._open)
             self._bytes -= _BYTES_PER_NODE + choice.nbytes
             choices += children

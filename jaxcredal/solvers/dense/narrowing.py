@@ -24,6 +24,7 @@ Solve = Callable[[Query, float, float], Bracket]
 """Answers a query in that many seconds, to that tolerance."""
 
 _CIRCUIT_EDGES_PER_SECOND = 2.5e6  # To build one and take its first bracket.
+_EDGES_PER_ENTRY = 8  # What an entry of the network's own tables costs a circuit.
 _FIRST_CIRCUIT_TAKES = 0.1  # A share of the budget. If it would take more, tables go first.
 _FIRST_ENTRIES, _MOST_GROWTH = 2**12, 64
 _EDGES_PER_STEP = 150_000  # What the interpreter's own work on one variable is worth.
@@ -43,7 +44,8 @@ def answered_on_tables(
     """
     plan, budget = search.first_plan(order, seed), search.budget
     has_room = fits(plan, search.memory_limit)
-    seconds = plan.edges / _CIRCUIT_EDGES_PER_SECOND * (3 if search.query.is_ratio else 1) if has_room else math.inf
+    size = plan.edges + _EDGES_PER_ENTRY * plan.task.entries
+    seconds = size / _CIRCUIT_EDGES_PER_SECOND * (3 if search.query.is_ratio else 1) if has_room else math.inf
     if has_room and seconds <= max(budget.seconds, 1) * _FIRST_CIRCUIT_TAKES:
         return False
     _narrow(search, plan, steps, solve)
