@@ -18,6 +18,7 @@ _PASSES_PER_ORDER, _MOST_ORDERS = 2, 120
 _WORTH_A_TREE = 0.85  # A new circuit's effort, as a share of the last one's.
 _PLAIN_TREE_AFTER = 64  # Passes.
 _LARGE_CIRCUIT = 30_000  # Edges.
+_SMALL_GROWTH, _LARGE_GROWTH = 8, 3  # How many times the first circuit's edges another may have.
 
 
 class Race:
@@ -69,7 +70,8 @@ class Race:
             return
         if self._ordering is None:
             first = self._rated(self._first[0])
-            self._ordering = Orders(search, first, random.Random(self._seed), self._rated, self._effort), first
+            growth = _LARGE_GROWTH if first.relaxation.program.edges > _LARGE_CIRCUIT else _SMALL_GROWTH
+            self._ordering = Orders(search, first, random.Random(self._seed), self._rated, self._effort, growth), first
         orders, last = self._ordering
         self._orders_left -= count
         orders.try_more(count, until=(1 + 3 * search.budget.used) / 4)

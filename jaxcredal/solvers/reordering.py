@@ -78,11 +78,12 @@ class Orders:
         rng: random.Random,
         rate: Callable[[Relaxation], Rated],
         cost: Callable[[Rated], tuple[float, ...]],
+        growth: int = _GROWTH,
     ) -> None:
         self._search, self._rng, self._rate, self._cost = search, rng, rate, cost
         self.best, relaxation = first, first.relaxation
         self._seen = {relaxation.plan.contexts}
-        self._most_edges = max(_GROWTH * relaxation.plan.edges, _ALWAYS_AFFORDABLE)
+        self._most_edges = max(growth * relaxation.plan.edges, _ALWAYS_AFFORDABLE)
         self._greedy = varied_plans(search.query.task, [fewest_copies, least_relative_growth], rng.getrandbits(32))
         self._attempts = 0
 
