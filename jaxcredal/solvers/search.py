@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.orders import chosen_plan, small_plan
+from ..compiler.orders import chosen_plan, plan_for
 from ..compiler.plan import Plan
 from ..compiler.task import left_out
 from ..model.network import CredalNetwork
@@ -137,7 +137,8 @@ class Search:
         sets = self.query.network.sets
         if mixed := {name: Interval(table, table) for name, table in tables.items() if isinstance(sets[name], Mixture)}:
             narrowed = replace(self.query, network=self.query.network.with_sets(mixed))
-            relaxation = Relaxation(narrowed, small_plan(narrowed.task), self.memory_limit, self._wide)
+            plan = plan_for(narrowed.task, relaxation.plan.eliminated)  # This order is known to fit.
+            relaxation = Relaxation(narrowed, plan, self.memory_limit, self._wide)
         weights = weights_of(relaxation, {**self._resting, **tables})
         self.offer(relaxation, weights, relaxation.at(weights, max(self.value, self.query.limits[0])))
 
@@ -180,9 +181,13 @@ class Search:
         return Bracket(lower, upper, query.sense, exact, self.is_relaxed, history, _witness=witness, _logs=logs)
 
     def _reached_in_circuit(self) -> Reached | None:
+        whole = self.query.network.sets
         for relaxation, weights in reversed(self._candidates):
             if (found := attained(relaxation, weights)) is not None:
-                return Reached(found.value, found.log, tables_of(relaxation, found.weights), relaxation.margin.relative)
+                tables, sets = tables_of(relaxation, found.weights), relaxation.query.network.sets
+                # A narrowed circuit relies on its tables' zeros, so even the rows that it never reads must not rest.
+                tables |= {name: sets[name].centre() for name in tables if sets[name] is not whole[name]}
+                return Reached(found.value, found.log, tables, relaxation.margin.relative)
         return None
 
     def _record(self) -> None:
