@@ -23,7 +23,7 @@ _UNDERFLOW_NEAR = 1e-200
 _LANES_BY_EDGES = ((300_000, 32), (3_000_000, 8))
 _WORTH_A_NARROW_KERNEL = 30_000  # Edges. Below this, idle lanes cost less than compiling a second kernel.
 _BYTES_PER_SLOT, _BYTES_PER_PARAMETER = 24, 64  # In each lane.
-_SECONDS_PER_EDGE, _ALWAYS_SPARE = 4e-8, 2**22
+_ALWAYS_SPARE = 2**22
 
 
 class Evaluation(NamedTuple):
@@ -61,7 +61,7 @@ class Relaxation:
         self.parameters: Floats = parameters[: len(EITHER) + sum(block.size for block in outward), None]
         self.dust = lowering.dust_in(parameters, np.float64)
         self.blocks = self._blocks()
-        self._spare_memory = memory_limit - plan.memory
+        self._spare_memory, self._seconds_per_lane = memory_limit - plan.memory, 0.0
         self.lanes = self._lanes(self._spare_memory) if wide else 1
         with jax.enable_x64(True):
             self.code = jax.device_put(self.program.code)
@@ -137,7 +137,7 @@ class Relaxation:
         count = parameters.shape[1]
         lanes = 1 if count == 1 and self.program.edges > _WORTH_A_NARROW_KERNEL else self.lanes
         signature = self.program.with_backward(self.scaled)[0]
-        results = []
+        results, clock = [], Budget()
         with jax.enable_x64(True):
             for start in range(0, count, lanes):
                 used = min(lanes, count - start)
@@ -147,13 +147,13 @@ class Relaxation:
                 run = Pass(self.code, own, np.float64(self.sense), np.float64(self.dust))
                 found = compiled(function, signature, run, leaves)(run, leaves)
                 results.append(jax.tree.map(lambda array, used=used: np.asarray(array)[..., :used], found))
+        self._seconds_per_lane = clock.elapsed / max(count, lanes)
         return results[0] if len(results) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts, -1), *results)
 
     def affords(self, lanes: int, budget: Budget) -> bool:
         """Whether so many lanes fit the time and the memory. A row with very many states has as many children."""
-        size = lanes * len(self.parameters)
-        seconds = (lanes * self.program.edges + size) * _SECONDS_PER_EDGE
-        fitting = size * _BYTES_PER_PARAMETER <= max(self._spare_memory, _ALWAYS_SPARE)
+        fitting = lanes * len(self.parameters) * _BYTES_PER_PARAMETER <= max(self._spare_memory, _ALWAYS_SPARE)
+        seconds = 2 * lanes * self._seconds_per_lane  # A pass for their bounds, and one for their projections.
         return lanes <= self.lanes or (fitting and budget.allows(seconds))
 
     def may_underflow(self, weights: Weights) -> bool:
