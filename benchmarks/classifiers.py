@@ -1,9 +1,8 @@
 """Certifying classifiers: hepar2's reference events, and the worst-case error rate's gap against time.
 
-Usage: python -m benchmarks.classifiers ../shared [--only hepar2|errors] [--draws 3]
+Usage: python -m benchmarks.classifiers ../shared [--only hepar2|errors] [--draws 5]
 """
 
-import argparse
 import resource
 import subprocess
 import sys
@@ -15,10 +14,12 @@ from numpy.typing import NDArray
 
 import jaxcredal as jc
 
+from .common import arguments, print_table
 from .references import summarise
 
 NETWORKS = ("child", "alarm", "insurance", "hepar2", "win95pts", "hailfinder")
-MOMENTS = (0.1, 0.3, 1, 3, 10)
+MOMENTS = (0.3, 1, 3, 10)
+AIM = 0.002
 CONTAMINATION, FEATURES, RECORDS = 0.03, 4, 5000
 
 Columns = dict[str, NDArray[np.intp]]
@@ -41,7 +42,7 @@ def hepar2(shared: Path) -> None:
     edges, importing, compiling = map(
         float, subprocess.check_output([sys.executable, "-c", _COMPILING, *files]).split()
     )
-    print(f"\nPeak memory: {peak / 1e9:.2f} GB")
+    print(f"Peak memory: {peak / 1e9:.2f} GB")
     print(f"Files to a circuit of {edges:,.0f} edges: {compiling:.2f} s, {compiling / importing:.1f}x importing JAX\n")
 
 
@@ -93,27 +94,22 @@ def gap_after(bracket: jc.Bracket, seconds: float) -> float:
     return min((moment.upper - moment.lower for moment in bracket.history if moment.seconds <= seconds), default=1)
 
 
-def error_rates(shared: Path, draws: int) -> None:
-    print(f"| Network | Closed | {' | '.join(f'Widest gap at {seconds} s' for seconds in MOMENTS)} |")
-    print("|---" * (2 + len(MOMENTS)) + "|")
+def error_rates(shared: Path, name: str, draws: int) -> list[object]:
     solver = jc.BranchAndBound(MOMENTS[-1], progress=False)
-    for name in NETWORKS:
-        drawn = classifiers(jc.load(shared / "networks" / f"{name}.bif.gz"), draws)
-        found = [jc.max_probability(network, jc.differs("Yhat", label), solver=solver) for label, network in drawn]
-        gaps = (f"{max(gap_after(bracket, seconds) for bracket in found):.2g}" for seconds in MOMENTS)
-        print(f"| {name} | {sum(each.exact for each in found)} of {len(found)} | {' | '.join(gaps)} |", flush=True)
+    drawn = classifiers(jc.load(shared / "networks" / f"{name}.bif.gz"), draws)
+    found = [jc.max_probability(network, jc.differs("Yhat", label), solver=solver) for label, network in drawn]
+    gaps = (f"{max(gap_after(bracket, seconds) for bracket in found):.2g}" for seconds in MOMENTS)
+    within = sum(each.gap <= AIM for each in found)
+    return [name, f"{sum(each.exact for each in found)} of {len(found)}", within, *gaps]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shared", type=Path)
-    parser.add_argument("--only", choices=["hepar2", "errors"])
-    parser.add_argument("--draws", type=int, default=5, help="classifiers for each network")
-    arguments = parser.parse_args()
-    if arguments.only != "errors":
-        hepar2(arguments.shared)
-    if arguments.only != "hepar2":
-        error_rates(arguments.shared, arguments.draws)
+    given = arguments(__doc__, only=("", "hepar2 or errors"), draws=(5, "classifiers for each network"))
+    if given.only != "errors":
+        hepar2(given.shared)
+    if given.only != "hepar2":
+        header = ["Network", "Exact", f"Within {AIM}", *(f"Widest gap at {seconds} s" for seconds in MOMENTS)]
+        print_table(header, (error_rates(given.shared, name, given.draws) for name in NETWORKS))
 
 
 if __name__ == "__main__":

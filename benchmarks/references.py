@@ -3,7 +3,6 @@
 Usage: python -m benchmarks.references ../shared [--seconds 2]
 """
 
-import argparse
 import json
 import statistics
 from collections.abc import Iterator
@@ -12,6 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxcredal as jc
+
+from .common import arguments, print_table
 
 CLOSED = 1e-6
 REFERENCE_ERROR = 1e-9
@@ -63,30 +64,30 @@ def results(shared: Path, name: str, seconds: float) -> Iterator[Result]:
         yield Result(record, optimum(network_of(shared, record), record["event"], record.get("given"), solver))
 
 
+def summary(shared: Path, name: str, seconds: float) -> list[object]:
+    found = list(results(shared, name, seconds))
+    times = [each.seconds for each in found]
+    return [
+        f"`{name}`",
+        f"{sum(each.bracket.gap <= CLOSED for each in found)} of {len(found)}",
+        sum(each.record["upper"] - each.record["lower"] <= CLOSED for each in found),
+        sum(each.overlaps for each in found),
+        sum(each.shortfall > CLOSED for each in found),
+        f"{statistics.fmean(each.bracket.gap for each in found):.2g}",
+        f"{statistics.median(times):.2f}",
+        f"{max(times):.2f}",
+    ]
+
+
 def summarise(shared: Path, names: list[str], seconds: float) -> None:
-    print("| File | Closed to 1e-6 | The reference's | Overlap | Attained worse | Mean gap | Median s | Longest s |")
-    print("|---|---|---|---|---|---|---|---|")
-    for name in names:
-        found = list(results(shared, name, seconds))
-        times = [each.seconds for each in found]
-        cells = [
-            f"{sum(each.bracket.gap <= CLOSED for each in found)} of {len(found)}",
-            sum(each.record["upper"] - each.record["lower"] <= CLOSED for each in found),
-            sum(each.overlaps for each in found),
-            sum(each.shortfall > CLOSED for each in found),
-            f"{statistics.fmean(each.bracket.gap for each in found):.2g}",
-            f"{statistics.median(times):.2f}",
-            f"{max(times):.2f}",
-        ]
-        print(f"| `{name}` | {' | '.join(map(str, cells))} |", flush=True)
+    counts = ["Closed to 1e-6", "Closed by the reference", "Overlap it", "Attain less than it"]
+    header = ["File", *counts, "Mean gap", "Median seconds", "Most seconds"]
+    print_table(header, (summary(shared, name, seconds) for name in names))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shared", type=Path)
-    parser.add_argument("--seconds", type=float, default=2)
-    arguments = parser.parse_args()
-    summarise(arguments.shared, ["marginals.jsonl", "conditionals.jsonl", "interventions.jsonl"], arguments.seconds)
+    given = arguments(__doc__, seconds=(2.0, "for each query"))
+    summarise(given.shared, ["marginals.jsonl", "conditionals.jsonl", "interventions.jsonl"], given.seconds)
 
 
 if __name__ == "__main__":

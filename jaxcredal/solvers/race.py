@@ -7,6 +7,7 @@ import random
 import numpy as np
 
 from .bounding import Bounds
+from .growing import Growing
 from .relaxation import Relaxation
 from .reordering import Orders, Rated, by_relaxed_pass
 from .search import Search
@@ -16,6 +17,7 @@ from .tree import Tree
 _FIRST_PASSES = 16
 _PASSES_PER_ORDER, _MOST_ORDERS = 2, 120
 _WORTH_A_TREE = 0.85  # A new circuit's effort, as a share of the last one's.
+_MOST_KERNELS = 2
 _PLAIN_TREE_AFTER = 64  # Passes.
 _LARGE_CIRCUIT = 30_000  # Edges.
 _SMALL_GROWTH, _LARGE_GROWTH = 8, 3  # How many times the first circuit's edges another may have.
@@ -27,12 +29,13 @@ class Race:
     def __init__(self, search: Search, relaxation: Relaxation, root: Bounds, seed: int | None) -> None:
         """With no seed, no other order is tried."""
         self._search, self._first, self._seed = search, (relaxation, root), seed
-        self._leader: Tree | TiedTree
+        self._leader: Growing
         try:
             self._leader = TiedTree(search, relaxation)
         except Unsuited:
             self._leader = Tree(search, relaxation, root)
         self._ties_suit = isinstance(self._leader, TiedTree)
+        self._kernels: set[object] = set()
         self._ordering: tuple[Orders, Rated] | None = None
         self._passes, self._orders_left = 0, _MOST_ORDERS
         # A pass through a large circuit has fewer lanes, so an order costs more passes.
@@ -85,18 +88,26 @@ class Race:
             self._challenge(rival, self._passes)
 
     def _rated(self, relaxation: Relaxation) -> Rated:
-        if not self._ties_suit:
+        if self._ties_suit:
+            with contextlib.suppress(Unsuited):
+                return Rated(relaxation, *TiedTree(self._search, relaxation).preview())
+        elif self._admits_kernel(relaxation):
             return by_relaxed_pass(relaxation, self._search.bound_root(relaxation))
-        try:
-            return Rated(relaxation, *TiedTree(self._search, relaxation).preview())
-        except Unsuited:
-            return Rated(relaxation, math.inf, np.zeros(sum(len(block.owners) for block in relaxation.blocks)))
+        return Rated(relaxation, math.inf, np.zeros(sum(len(block.owners) for block in relaxation.blocks)))
+
+    def _admits_kernel(self, relaxation: Relaxation) -> bool:
+        """Compiling is not counted in the budget, but the user waits for it all the same."""
+        program = relaxation.program
+        kernel = program.signature, program.parameters, len(program.code), relaxation.lanes
+        if len(self._kernels) < _MOST_KERNELS:
+            self._kernels.add(kernel)
+        return kernel in self._kernels
 
     def _effort(self, rated: Rated) -> tuple[float, ...]:
         """A tree grows exponentially with the gap, so a smaller gap is worth a much larger circuit."""
         return (max(rated.bound - self._search.value, 0) * (rated.relaxation.program.edges + 5_000) ** 0.3,)
 
-    def _challenge(self, rival: Tree | TiedTree, passes: int) -> None:
+    def _challenge(self, rival: Growing, passes: int) -> None:
         rival.grow(passes)
         if rival.upper < self._leader.upper:
             self._leader = rival

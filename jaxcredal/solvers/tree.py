@@ -10,6 +10,7 @@ from ..sets.base import Floats
 from .bounding import Bounds, bounds, regrets
 from .climbing import climb
 from .faces import Choice, Faces
+from .growing import Growing
 from .relaxation import Relaxation
 from .search import Search
 
@@ -17,23 +18,18 @@ _LOOSENESS = 0.05
 _BYTES_PER_NODE = 400  # Besides its choice.
 
 
-class Tree:
+class Tree(Growing):
     """Every vertex of the set lies in an open node, or in one that was closed with a bound of at most `_closed`."""
 
     def __init__(self, search: Search, relaxation: Relaxation, root: Bounds) -> None:
-        self._search, self._relaxation, self._faces = search, relaxation, Faces(relaxation)
+        super().__init__(search, pace=0)
+        self._relaxation, self._faces = relaxation, Faces(relaxation)
         self._open: list[tuple[float, int, Choice, int]] = []
         self._closed = -math.inf
         self._serial = itertools.count()
-        self._bytes, self._pace = 0, 0.0
+        self._bytes = 0
         whole = [np.zeros(0, np.int32)]
         self._take_in(whole, *self._faces.sets(whole), root)
-
-    @property
-    def is_finished(self) -> bool:
-        """Whether it can do no more, for whatever reason."""
-        budget = self._search.budget
-        return self.is_exhausted or self._search.is_settled or budget.is_spent or not budget.allows(self._pace)
 
     @property
     def is_exhausted(self) -> bool:

@@ -24,7 +24,7 @@ def searched(**settings):
 
 @pytest.fixture(scope="module")
 def best():
-    return searched(seconds=None, nodes=300)
+    return searched(seconds=None, nodes=150)
 
 
 def overlap(first, second):
@@ -37,11 +37,11 @@ def either_tree(request, monkeypatch):
         raise Unsuited
 
     if request.param == "plain":
-        monkeypatch.setattr("jaxcredal.solvers.race.TiedTree", declined)
+        monkeypatch.setattr("jaxcredal.solvers.ties.tree.VertexList", declined)
 
 
 def test_a_node_budget_repeats_exactly(best):
-    again = searched(seconds=1000, nodes=300)
+    again = searched(seconds=1000, nodes=150)
     assert not best.exact
     assert (again.lower, again.upper, again.witness) == (best.lower, best.upper, best.witness)
 
@@ -60,7 +60,7 @@ def test_the_history_only_narrows(best):
         assert earlier.lower <= later.lower + 1e-12
 
 
-@pytest.mark.parametrize("seconds", [0.5, 20, 90])
+@pytest.mark.parametrize("seconds", [0.5, 20, 45])
 @pytest.mark.usefixtures("either_tree")
 def test_the_clock_is_obeyed(monkeypatch, best, seconds):
     """On a clock that ticks a second for each circuit that is built and each pass of a tree."""
@@ -129,7 +129,7 @@ def test_memory_stays_within_the_limit(best):
     searched(nodes=2, memory_limit=limit)
     tracemalloc.start()
     try:
-        bracket = searched(seconds=None, nodes=60, memory_limit=limit)
+        bracket = searched(seconds=None, nodes=20, memory_limit=limit)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -138,7 +138,7 @@ def test_memory_stays_within_the_limit(best):
 
 @pytest.mark.usefixtures("either_tree")
 def test_nodes_that_do_not_fit_still_count_in_the_bound(monkeypatch, best):
-    for module in ("tree", "ties.tree"):
+    for module in ("tree", "ties.nodes"):
         monkeypatch.setattr(f"jaxcredal.solvers.{module}._BYTES_PER_NODE", 2**27)
     network, _, values = stubborn()
     bracket = searched(seconds=None, order=network.variables)

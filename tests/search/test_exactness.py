@@ -33,7 +33,7 @@ def test_both_trees_agree_beyond_the_reach_of_enumeration(monkeypatch, seed, giv
     optimum = jc.max_probability if seed % 2 else jc.min_probability
     monkeypatch.setattr("jaxcredal.solvers.branch_and_bound.climb", lambda *_: None)
     tied = optimum(network, event, given, PATIENT)
-    monkeypatch.setattr("jaxcredal.solvers.race.TiedTree", declined)
+    monkeypatch.setattr("jaxcredal.solvers.ties.tree.VertexList", declined)
     plain = optimum(network, event, given, PATIENT)
     assert tied.exact and max(tied.lower, plain.lower) <= min(tied.upper, plain.upper)
     assert oracle.value_in(tied.witness, oracle.indicator(network, event), given) == pytest.approx(tied.attained)

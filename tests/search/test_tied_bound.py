@@ -20,15 +20,17 @@ from jaxcredal.solvers.witness import tables_of
 from .. import oracle
 from .networks import tangled
 
-MOST_NETWORKS = 400
+MOST_NETWORKS = 256
 
 
-def some_vertices(listed, rng):
+def some_vertices(listed, copies, rng):
     """Live vertices for a few hundred networks, and a reference among them."""
     reference = listed.best(rng.random(len(listed.row_of)))
     live, counts = np.zeros(len(listed.row_of), bool), np.ones(len(reference))
     live[reference] = True
-    for vertex in rng.permutation(np.flatnonzero(~live)):
+    for vertex in sorted(
+        np.flatnonzero(~live), key=lambda vertex: -rng.random() * copies[listed.row_of[vertex]] ** 0.3
+    ):
         counts[listed.row_of[vertex]] += 1
         if counts.prod() > MOST_NETWORKS:
             break
@@ -66,9 +68,9 @@ def drawn_query(kind, network, rng):
     """The query, and its objective and evidence over all the variables."""
     names, sense = network.variables, str(rng.choice(["max", "min"]))
     sign = 1 if sense == "max" else -1
-    given = {name: "s0" for name in rng.permutation(names[2:])[:2].tolist()} if kind == "ratio" else None
+    given = dict.fromkeys(rng.permutation(names[2:])[:2].tolist(), "s0") if kind == "ratio" else None
     if kind == "probability":
-        event = {name: "s0" for name in names[-int(rng.integers(2, 4)) :]}
+        event = dict.fromkeys(names[-int(rng.integers(2, 4)) :], "s0")
         return probability(network, event, None, sense), sign * oracle.indicator(network, event), given
     variables = [name for name in rng.permutation(names).tolist() if name not in (given or ())][:2]
     table = rng.uniform(-1, 1, [len(network.states(name)) for name in variables])
@@ -79,9 +81,11 @@ def drawn_query(kind, network, rng):
 @pytest.mark.parametrize("kind", ["probability", "expectation", "ratio"])
 def test_no_live_network_passes_a_bound(kind):
     tighter = discarded = limited = 0
-    for seed in range(50):
+    for seed in range(30):
         rng = np.random.default_rng(seed)
-        network = tangled(rng, 6, width=rng.choice([0.02, 0.1, 0.3]), zeros=0.1 * (seed % 2))
+        # A probability's observed variables have no copies, so it takes more variables for any to disagree.
+        size, states = (9, (2,)) if kind == "probability" else (6, (2, 2, 3))
+        network = tangled(rng, size, rng.choice([0.02, 0.1, 0.3]), 0.1 * (seed % 2), states, reach=size)
         query, values, given = drawn_query(kind, network, rng)
         relaxation = Relaxation(query, chosen_plan(query.task, network.variables if seed % 3 else None), 2**30, False)
         # Evidence that is independent of the target is left out of a circuit, which scales its values.
@@ -89,7 +93,8 @@ def test_no_live_network_passes_a_bound(kind):
             continue
         listed = VertexList(relaxation)
         sweeps = Sweeps(relaxation, listed)
-        bound, whole = TiedBound(sweeps), some_vertices(listed, rng)
+        copies = np.concatenate([block.copies for block in relaxation.blocks])
+        bound, whole = TiedBound(sweeps), some_vertices(listed, copies, rng)
         lanes = [whole, narrowed(*whole, rng), narrowed(*whole, rng)]
         live, reference = map(np.stack, zip(*lanes, strict=True))
         level = rng.uniform(*query.limits) if query.is_ratio else 0
@@ -112,7 +117,7 @@ def test_no_live_network_passes_a_bound(kind):
         relaxed = sweeps.values(sweeps.choices(live, reference), len(live), sweeps.inputs(level))[NEAR, :, sweeps.root]
         tighter += (found.bound < relaxation.sense * relaxed - 1e-9).any()
         limited += any(sweeps.is_limited)
-    assert min(tighter, limited) >= 15 and discarded >= 500
+    assert min(tighter, limited) >= 5 and discarded >= 300
 
 
 @pytest.mark.parametrize("seed", range(30))

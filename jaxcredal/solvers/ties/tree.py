@@ -6,6 +6,7 @@ import numpy as np
 
 from ...sets.base import UNIT_ROUNDOFF, Floats
 from ..climbing import climb
+from ..growing import Growing
 from ..relaxation import Relaxation
 from ..search import Search
 from .bound import Found, TiedBound
@@ -25,11 +26,11 @@ _AGAIN_BELOW = 0.3  # A node that kept less than this share of its gap is bounde
 _BLAME_FOR_DOUBT = 0.15
 
 
-class TiedTree:
+class TiedTree(Growing):
     """Raises `Unsuited` if the vertices are too many to list, or if a ratio's evidence may be impossible."""
 
     def __init__(self, search: Search, relaxation: Relaxation) -> None:
-        self._search, self._relaxation = search, relaxation
+        self._relaxation = relaxation
         spare, budget = search.memory_limit - relaxation.plan.memory, search.budget
         most_vertices = spare / 4 / (_BYTES * max((block.op.arity for block in relaxation.blocks), default=1))
         reserve = (1 - _LISTING_TAKES) * budget.seconds_left
@@ -44,16 +45,11 @@ class TiedTree:
         self._least_evidence = self._bound.least_evidence() if relaxation.query.is_ratio else 1.0
         if not (self._lanes and self._least_evidence > 0):
             raise Unsuited
-        self._passes, self._pace, self._offered = 0, sweeps.size * _SECONDS_TO_BOUND, -math.inf
+        super().__init__(search, pace=sweeps.size * _SECONDS_TO_BOUND)
+        self._passes, self._offered = 0, -math.inf
         self._open = OpenNodes(vertices, spare / 4)
         whole = np.ones(len(vertices.row_of), bool)
         self._open.push(relaxation.query.limits[1], whole, vertices.nearest(search.best_weights(relaxation)))
-
-    @property
-    def is_finished(self) -> bool:
-        """Whether it can do no more, for whatever reason."""
-        budget = self._search.budget
-        return self.is_exhausted or self._search.is_settled or budget.is_spent or not budget.allows(self._pace)
 
     @property
     def is_exhausted(self) -> bool:
