@@ -38,8 +38,8 @@ class Block:
     def is_open(self) -> NDArray[np.bool_]:
         """Which rows leave a choice."""
         if isinstance(self.bank, Interval):
-            return (self.bank.upper > self.bank.lower).sum(1) > 1  # type: ignore[no-any-return]
-        return (self.bank.points != self.bank.points[:, :1]).any((1, 2))
+            return np.asarray((self.bank.upper > self.bank.lower).sum(1) > 1)
+        return np.asarray((self.bank.points != self.bank.points[:, :1]).any((1, 2)))
 
     def view(self, parameters: Floats) -> Floats:
         """Its part of an array that is laid out like the parameters: (rows, parameters of one row, lanes)."""

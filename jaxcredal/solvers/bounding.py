@@ -73,7 +73,7 @@ def lower_ratio(relaxation: Relaxation, parameters: Floats, value: float) -> flo
 
 
 def projection(relaxation: Relaxation, parameters: Floats, slopes: Floats, resting: Weights) -> Weights:
-    """Tie the copies of each row to the point that is best for their summed gradient; where none is, leave it resting."""
+    """Tie the copies of each row to the point that is best for their summed gradient; where none is, it rests."""
     weights = []
     for block, rest in zip(relaxation.blocks, resting, strict=True):
         gradient = block.gradient(block.view(slopes))

@@ -12,7 +12,7 @@ _NOISE = 1e-13
 
 
 def climb(search: Search, relaxation: Relaxation, weights: Weights, until: float = 1.0) -> None:
-    """From each lane's start, move whole tables to their best points, until none gains or that share of the budget is used.
+    """In each lane, move whole tables to their best points, until none gains or that share of the budget is used.
 
     A lane moves all its tables at once. If that fails, it tries the half that gains most, and so on down to one.
     """

@@ -12,7 +12,7 @@ from .blocks import Block
 from .relaxation import Relaxation
 
 Choice = NDArray[np.int32]
-"""A face for each row that has been branched on so far, in that order. 0, and any that are missing, mean the whole set."""
+"""A face for each row that has been branched on so far, in that order. 0, or none, means the whole set."""
 
 
 class Faces:

@@ -63,7 +63,8 @@ def best_member(rows: CredalSet, values: Floats) -> Floats:
 
 def _member(rows: CredalSet, choose: Callable[[CredalSet], Floats]) -> Floats:
     if isinstance(rows, Mixture):
-        return np.sum([rows.weights[..., i, None] * _member(part, choose) for i, part in enumerate(rows.parts)], 0)
+        parts = [rows.weights[..., i, None] * _member(part, choose) for i, part in enumerate(rows.parts)]
+        return sum(parts[1:], parts[0])
     if not isinstance(rows, Interval):
         return choose(rows)
     table, lower, upper = (array.reshape(-1, rows.shape[-1]) for array in (choose(rows), rows.lower, rows.upper))

@@ -90,14 +90,8 @@ def _sums(steps: list[tuple[Indices, Indices, Floats]], listed: VertexList, cut:
     real = copies < counts[:, None]
     nodes = order[np.where(real, firsts[:, None] + copies, 0)]
     first, second = np.split(np.where(real[..., None], records[nodes, FIRST_EDGE:], ZERO).swapaxes(1, 2), 2, 1)
-    states = (
-        int(
-            np.flatnonzero((first != ZERO).any((0, 2)) | listed.points[listed.starts[rows], : first.shape[1]].any(0))[
-                -1
-            ]
-        )
-        + 1
-    )
+    is_used = (first != ZERO).any((0, 2)) | listed.points[listed.starts[rows], : first.shape[1]].any(0)
+    states = int(np.flatnonzero(is_used)[-1]) + 1
     first, second = np.ascontiguousarray(first[:, :states]), np.ascontiguousarray(second[:, :states])
     is_single = (np.minimum(first, second) <= ONE).all()
     if is_single:

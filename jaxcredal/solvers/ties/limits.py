@@ -39,7 +39,7 @@ class FlowLimits:
     def bytes(self) -> int:
         """What `tighten` needs: the slopes, and a few arrays the size of the largest layer."""
         sums = (layer for layer in self._sweeps.layers if isinstance(layer, Sums))
-        widest = max(3 * layer.first.size + layer.slots.size * layer.vertices.shape[1] for layer in sums)
+        widest: int = max(3 * layer.first.size + layer.slots.size * layer.vertices.shape[1] for layer in sums)
         return 8 * _NODES_AT_ONCE * (2 * self._sweeps.slots + widest)
 
     def tighten(self, live: Live, reference: Indices, level: float, batches: int) -> None:
@@ -81,6 +81,7 @@ class FlowLimits:
 
         for number in range(homes.min(), len(sweeps.layers)):
             layer, own = sweeps.layers[number], choices[number]
+            found: Floats | None
             if isinstance(layer, Pairs):
                 found = slopes[layer.signed] * near[layer.most if end == MOST else layer.least, None]
             elif (found := through(layer.first, layer.second)) is not None and not isinstance(layer, Products):

@@ -53,7 +53,7 @@ class Sweeps:
 
     def choices(self, live: Live, reference: Indices) -> list[Choices]:
         """`live` is (lanes, vertices), and `reference` is (lanes, rows)."""
-        is_open = (np.add.reduceat(live, self.vertices.starts, 1) > 1).any(0)
+        is_open = np.add.reduceat(live, self.vertices.starts, 1).max(0) > 1
         return [_choices(layer, live, reference, is_open) for layer in self.layers]
 
     def values(self, choices: list[Choices], lanes: int, inputs: Floats) -> Floats:
