@@ -65,19 +65,19 @@ class Circuit(eqx.Module):
 
     def upper(self, x: ArrayLike) -> Any:
         """A guaranteed upper bound on each event's probability, in every network of the set."""
-        return self._bound(x, 1, logarithm=False)
+        return _bound(self, x, 1, logarithm=False)
 
     def lower(self, x: ArrayLike) -> Any:
         """A guaranteed lower bound on each event's probability."""
-        return self._bound(x, -1, logarithm=False)
+        return _bound(self, x, -1, logarithm=False)
 
     def log_upper(self, x: ArrayLike) -> Any:
         """A guaranteed upper bound on the natural logarithm of each probability. It cannot underflow."""
-        return self._bound(x, 1, logarithm=True)
+        return _bound(self, x, 1, logarithm=True)
 
     def log_lower(self, x: ArrayLike) -> Any:
         """A guaranteed lower bound on the natural logarithm of each probability."""
-        return self._bound(x, -1, logarithm=True)
+        return _bound(self, x, -1, logarithm=True)
 
     def evaluate(self, tables: Mapping[str, ArrayLike], x: ArrayLike) -> Any:
         """Ordinary inference at these tables, taken as they are. Precise variables may be left out."""
@@ -85,7 +85,7 @@ class Circuit(eqx.Module):
             if name not in tables and place.kind is not Point:
                 raise QueryError(f"evaluate needs a table for {name!r}, whose rows are not precise")
         chosen = self._replaced({name: Point(table) for name, table in tables.items()})
-        x = self._indicators(x)
+        x = _indicators(self, x)
         xp = jnp if _is_traced(chosen._banks) else np
         blocks = [
             lowering.precise(xp, shape.op, bank.lower if isinstance(bank, Interval) else bank.points[:, 0])
@@ -141,34 +141,6 @@ class Circuit(eqx.Module):
             raise EnvelopeError("these arrays belong to a circuit of another network, order, decision rule or version")
         return fits
 
-    def _indicators(self, x: Any) -> Any:
-        try:
-            x = x if isinstance(x, jax.core.Tracer) else np.asarray(x)
-        except jax.errors.TracerArrayConversionError:
-            x = jnp.asarray(x)
-        if x.shape[-1:] != (self._program.inputs,) or x.dtype.kind in "OUS":
-            raise QueryError(f"expected indicators of shape (..., {self._program.inputs}), as `encode` makes them")
-        return x
-
-    def _bound(self, x: Any, sense: int, logarithm: bool) -> Any:
-        x = self._indicators(x)
-        prepared = None if is_tracing() else self._prepared()
-        xp: Any = np if prepared else jnp
-        if prepared:
-            run, margin, valid = prepared
-            root = run(x.reshape(-1, x.shape[-1]), sense, logarithm)
-        else:
-            dtype = jax.dtypes.canonicalize_dtype(self._dtype())
-            parameters, valid = self._lowered(dtype)
-            root = self._traced(parameters, x, sense, logarithm, lowering.dust_in(parameters, dtype))
-            margin = Margin.of(self._program, dtype)
-        if logarithm:
-            bound, trivial = margin.log(xp, root, sense), (0 if sense > 0 else -math.inf)
-        else:
-            bound, trivial = (margin.upper(xp, root), 1) if sense > 0 else (margin.lower(xp, root), 0)
-        # NaN comes only from NaN indicators, about which nothing is known.
-        return xp.where(valid & (root.mantissa == root.mantissa), bound, trivial).reshape(x.shape[:-1])[()]
-
     def _lowered(self, dtype: Any) -> tuple[Any, Any]:
         xp: Any = jnp if _is_traced(self._banks) else np
         banks = jax.tree.map(lambda array: xp.asarray(array, float), self._banks)
@@ -176,20 +148,6 @@ class Circuit(eqx.Module):
             blocks = [lowering.outward(xp, bank, dtype) for bank in banks]
             valid = self._fits() & lowering.are_valid(xp, banks)
             return lowering.flattened(xp, blocks, self._program.parameters, dtype), valid
-
-    def _prepared(self) -> tuple[HostPasses, Margin, bool] | None:
-        """What a call from NumPy needs, or nothing if the circuit is being traced."""
-        parts = (self._program, self._banks, self._stamp)
-        known = self._outline.prepared.get("last")
-        if known is None or any(old is not new for old, new in zip(known[0], parts, strict=True)):
-            if _is_traced(parts):
-                return None
-            dtype = self._dtype()
-            parameters, valid = self._lowered(dtype)
-            run = HostPasses(self._program, parameters, lowering.dust_in(parameters, dtype))
-            known = self._outline.prepared["last"] = parts, (run, Margin.of(self._program, dtype), bool(valid))
-        prepared: tuple[HostPasses, Margin, bool] = known[1]
-        return prepared
 
     def _dtype(self) -> np.dtype[Any]:
         """Sets that JAX has cast to float32 carry its rounding, so they are used with its margins."""
@@ -214,6 +172,52 @@ class Circuit(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Circuit({len(self._outline.states)} variables, {self.edges:,} edges)"
+
+
+# These three are not methods, because equinox takes as long to bind one as a small pass takes to run.
+def _indicators(circuit: Circuit, x: Any) -> Any:
+    try:
+        x = x if isinstance(x, jax.core.Tracer) else np.asarray(x)
+    except jax.errors.TracerArrayConversionError:
+        x = jnp.asarray(x)
+    if x.shape[-1:] != (circuit._program.inputs,) or x.dtype.kind in "OUS":
+        raise QueryError(f"expected indicators of shape (..., {circuit._program.inputs}), as `encode` makes them")
+    return x
+
+
+def _bound(circuit: Circuit, x: Any, sense: int, logarithm: bool) -> Any:
+    x = _indicators(circuit, x)
+    prepared = None if is_tracing() else _prepared(circuit)
+    xp: Any = np if prepared else jnp
+    if prepared:
+        run, margin, valid = prepared
+        root = run(x.reshape(-1, x.shape[-1]), sense, logarithm)
+    else:
+        dtype = jax.dtypes.canonicalize_dtype(circuit._dtype())
+        parameters, valid = circuit._lowered(dtype)
+        root = circuit._traced(parameters, x, sense, logarithm, lowering.dust_in(parameters, dtype))
+        margin = Margin.of(circuit._program, dtype)
+    if logarithm:
+        bound, trivial = margin.log(xp, root, sense), (0 if sense > 0 else -math.inf)
+    else:
+        bound, trivial = (margin.upper(xp, root), 1) if sense > 0 else (margin.lower(xp, root), 0)
+    # NaN comes only from NaN indicators, about which nothing is known.
+    return xp.where(valid & (root.mantissa == root.mantissa), bound, trivial).reshape(x.shape[:-1])[()]
+
+
+def _prepared(circuit: Circuit) -> tuple[HostPasses, Margin, bool] | None:
+    """What a call from NumPy needs, or nothing if the circuit is being traced."""
+    parts = (circuit._program, circuit._banks, circuit._stamp)
+    known = circuit._outline.prepared.get("last")
+    if known is None or any(old is not new for old, new in zip(known[0], parts, strict=True)):
+        if _is_traced(parts):
+            return None
+        dtype = circuit._dtype()
+        parameters, valid = circuit._lowered(dtype)
+        run = HostPasses(circuit._program, parameters, lowering.dust_in(parameters, dtype))
+        known = circuit._outline.prepared["last"] = parts, (run, Margin.of(circuit._program, dtype), bool(valid))
+    prepared: tuple[HostPasses, Margin, bool] = known[1]
+    return prepared
 
 
 def _is_traced(tree: Any) -> bool:

@@ -15,6 +15,7 @@ _KERNELS = {"tape": tape, "layers": layers}
 # In float64. LLVM unrolls loops much shorter than 96 instead of vectorising them, and wider rows leave the cache.
 _LANES = {"tape": 96, "layers": 256}
 _BUFFER_BYTES = 2**28
+_SMALL_BUFFER = 2**16  # Entries. XLA may store such a buffer as a constant.
 
 
 def lanes_for(signature: Signature, batch: int, dtype: Any, buffer_bytes: int = _BUFFER_BYTES) -> int:
@@ -27,7 +28,11 @@ def lanes_for(signature: Signature, batch: int, dtype: Any, buffer_bytes: int = 
 
 
 def empty_buffer(signature: Signature, lanes: int, dtype: Any) -> Numbers:
-    mantissa = (lax.broadcasted_iota(jnp.int32, (signature.slots, lanes), 0) == ONE).astype(dtype)
+    if signature.slots * lanes <= _SMALL_BUFFER:
+        # XLA runs a program on the caller's thread if it counts little arithmetic in it, and padding counts as none.
+        mantissa = jnp.pad(jnp.ones((1, lanes), dtype), ((ONE, signature.slots - ONE - 1), (0, 0)))
+    else:
+        mantissa = (lax.broadcasted_iota(jnp.int32, (signature.slots, lanes), 0) == ONE).astype(dtype)
     return Numbers(mantissa, jnp.zeros(mantissa.shape, jnp.int32) if signature.scaled else None)
 
 

@@ -93,15 +93,19 @@ def _forward(signature: Signature, run: Pass, values: Numbers) -> Numbers:
 
     def step(index: Array, values: Numbers) -> Numbers:
         which, sense, start, count = _step(run, index)
-        words = _row(jnp.array([op.words for op in ops], jnp.int32), which)
 
-        def node(place: Array, values: Numbers) -> Numbers:
+        def visit(node: Callable[..., Numbers], words: Any, place: Array, values: Numbers) -> Numbers:
             at = start + place * words
-            # The branch also keeps the node apart from its store: fused, the two could not be vectorised.
-            value = lax.switch(which, nodes, run, values, at, sense)
+            value = node(run, values, at, sense)
             return values.map(lambda old, new: _with_rows(old, new[None], _row(run.code, at + SLOT)), value)
 
-        return _repeat(0, count, node, values)
+        if fixed and values.mantissa.shape[1] == 1:  # In one lane, a branch would cost as much as the node.
+            for number, (op, node) in enumerate(zip(ops, nodes, strict=True)):
+                values = _repeat(0, jnp.where(which == number, count, 0), partial(visit, node, op.words), values)
+            return values
+        # The branch also keeps a node apart from its store: fused, the two could not be vectorised over the lanes.
+        words = _row(jnp.array([op.words for op in ops], jnp.int32), which)
+        return _repeat(0, count, partial(visit, partial(lax.switch, which, nodes), words), values)
 
     return _repeat(0, run.code[STEP_COUNT], step, values)
 
