@@ -24,7 +24,7 @@ from .verdicts import Certificate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-INSTALL = "install matplotlib, or jaxcredal with its extra: pip install 'jaxcredal[plots]'"
+INSTALL = "run: pip install matplotlib"
 SIZE = (7.6, 3.1)
 """In inches."""
 

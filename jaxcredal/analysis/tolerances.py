@@ -66,8 +66,9 @@ class Tolerance:
 
     @cached_property
     def curve(self) -> tuple[tuple[float, Bracket], ...]:
-        """Epsilons with their brackets: the decisive probes, and evenly spaced ones that take a few more seconds."""
-        decisive = (self.probes[0].epsilon, self.proved_up_to, self.refuted_from)
+        """Epsilons with their brackets: the last proof, and evenly spaced ones that take a few more seconds."""
+        # A refutation stops before its guaranteed end is tight, and would put a kink in the curve.
+        decisive = (self.probes[0].epsilon, self.proved_up_to)
         known = {probe.epsilon: probe.bracket for probe in self.probes if probe.epsilon in decisive}
         end = min(2 * (self.refuted_from or self.probes[-1].epsilon or 5 * FIRST_EPSILON), 1)
         budget, solver = Budget(_CURVE_SECONDS), limited(self._solver, _CURVE_SECONDS / len(_CURVE) / 2)

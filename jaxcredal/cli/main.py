@@ -23,7 +23,8 @@ _BROKEN_PIPE = 141
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(BAD_INPUT, f"{self.prog}: error: {message} (see `{self.prog} --help`)\n")
+        hint = "; files go before the options" if "required: NET" in message else ""
+        self.exit(BAD_INPUT, f"{self.prog}: error: {message}{hint} (see `{self.prog} --help`)\n")
 
 
 class _Version(argparse.Action):
@@ -43,8 +44,16 @@ def build_parser() -> argparse.ArgumentParser:
         module = importlib.import_module(f"{commands.__name__}.{found.name}")
         command = choices.add_parser(found.name, help=module.SUMMARY, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
+        command.usage = _usage(command)
         command.set_defaults(run=module.run)
     return parser
+
+
+def _usage(command: argparse.ArgumentParser) -> str:
+    """With the files first. argparse would put them last, where `--event` takes them for conditions."""
+    files = [action for action in command._actions if not action.option_strings]
+    names = [f"[{action.metavar}]" if action.nargs == "?" else action.metavar for action in files]
+    return " ".join(map(str, ["%(prog)s", *names, "[options]"]))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

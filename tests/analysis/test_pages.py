@@ -49,7 +49,7 @@ def test_a_report_without_matplotlib(results, tmp_path, without_matplotlib):
     jc.write_report(tmp_path / "report.html", results[0])
     page = Page((tmp_path / "report.html").read_text("utf-8"))
     assert not page.all("img")
-    assert all(text in page.text for text in ("Refuted", "is at most 0.8", "0.1 → 0.05", "jaxcredal[plots]"))
+    assert all(text in page.text for text in ("Refuted", "is at most 0.8", "0.1 → 0.05", "pip install matplotlib"))
     with pytest.raises(jc.CredalError, match=r"jaxcredal\[plots\]"):
         jc.plot_ranking(results[2])
 

@@ -90,6 +90,7 @@ def test_ctrl_c_before_anything_is_known(run, monkeypatch):
         ("bound chain.bif --event B=yes --given a=no", ["Did you mean 'A'?"]),
         ("bound chain.bif --event B", ["VAR=STATE"]),
         ("bound chain.bif", ["--event"]),
+        ("bound --event B=yes chain.bif", ["NET", "files go before the options"]),
         ("bound missing.bif --event B=yes", ["missing.bif", "No such file"]),
         (f"{TREATMENT} --order T,S,R,V", ["not topological"]),
         (f"{TREATMENT} --order S,R,T", ["leaves out 'V'"]),
@@ -118,4 +119,5 @@ def test_help_imports_neither_jax_nor_numpy():
     command = [sys.executable, "-X", "importtime", "-m", "jaxcredal", "bound", "--help"]
     finished = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in finished.stderr.splitlines()}
+    assert finished.stdout.startswith("usage: jaxcredal bound NET [options]")
     assert "--epsilon" in finished.stdout and "argparse" in imported and not imported & {"jax", "numpy"}

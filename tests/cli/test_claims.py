@@ -44,7 +44,7 @@ def test_a_witness_refutes_the_claim_by_itself(run):
 def test_a_report_without_plots_warns_and_is_written(run, no_plots):
     found = run(f"{CERTIFY} --epsilon A=0.01 --at-most 0.33 --report r.html")
     text = Page(Path("r.html").read_text("utf-8")).text
-    assert found.code == 0 and "jaxcredal[plots]" in found.err
+    assert found.code == 0 and "pip install matplotlib" in found.err
     assert hashlib.sha256(Path("chain.bif").read_bytes()).hexdigest() in text
     assert "entry of A may move by at most 0.01" in text and "of the other variables may move by at most 0.05" in text
 
