@@ -55,7 +55,7 @@ def parse(text: str) -> Any:
         cause, ahead = error.msg, text[error.pos : error.pos + 1]
         if ahead in ("/", "#"):
             cause = 'JSON has no comments; use a "comment" key'
-        elif ahead in ("]", "}") and text[: error.pos].rstrip().endswith(","):
+        elif "trailing comma" in cause or (ahead in ("]", "}") and text[: error.pos].rstrip().endswith(",")):
             cause = "JSON allows no comma after the last item"
         raise Fault(f"the JSON is malformed at column {error.colno}: {cause}", error.lineno) from None
     except ValueError:

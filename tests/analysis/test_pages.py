@@ -50,7 +50,7 @@ def test_a_report_without_matplotlib(results, tmp_path, without_matplotlib):
     page = Page((tmp_path / "report.html").read_text("utf-8"))
     assert not page.all("img")
     assert all(text in page.text for text in ("Refuted", "is at most 0.8", "0.1 → 0.05", "pip install matplotlib"))
-    with pytest.raises(jc.CredalError, match=r"jaxcredal\[plots\]"):
+    with pytest.raises(jc.CredalError, match="pip install matplotlib"):
         jc.plot_ranking(results[2])
 
 
