@@ -26,7 +26,8 @@ Solve = Callable[[Query, float, float], Bracket]
 _CIRCUIT_EDGES_PER_SECOND = 2.5e6  # To build one and take its first bracket.
 _EDGES_PER_ENTRY = 8  # What an entry of the network's own tables costs a circuit.
 _FIRST_CIRCUIT_TAKES = 0.1  # A share of the budget. If it would take more, tables go first.
-_FIRST_ENTRIES, _MOST_GROWTH = 2**12, 64
+_FIRST_ENTRIES = 2**12
+_REHEARSAL = 0.15  # The share of a long pass's work that goes to a smaller one first.
 _EDGES_PER_STEP = 150_000  # What the interpreter's own work on one variable is worth.
 _UNTIMED_EDGES = 4e9  # Of all the passes for one bound, where no clock limits them.
 _WORK_PER_SECOND, _LEAST_WORK, _MOST_WORK = 4e7, 1e8, 4e9  # Of one precise inference, for each second allowed.
@@ -69,8 +70,10 @@ def _narrow(search: Search, plan: Plan, steps: int, solve: Solve | None) -> None
             affordable = tables.edges(entries) * 0.8 * budget.seconds_left / seconds
         if (grown := tables.entries_within(affordable)) < 2 * entries:
             break
-        # A pass with small tables is a poor guide to the speed of one with large tables, so go there in stages.
-        entries = grown if tables.edges(grown) < affordable / 2 else min(grown, _MOST_GROWTH * entries)
+        # Small tables are a poor guide to the speed of large ones, and a pass that runs late ends crudely.
+        rehearsal = tables.entries_within(tables.edges(grown) * _REHEARSAL)
+        is_risky = tables.edges(grown) > affordable * _REHEARSAL and rehearsal >= 4 * entries
+        entries = rehearsal if is_risky else grown
         seconds = tables.prove(entries)
     tables.prove_between_limits()
     tables.follow(climb, 1)
