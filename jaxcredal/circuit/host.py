@@ -1,5 +1,6 @@
 """Passes called from NumPy, outside any trace. Shapes are padded to a few classes, so that little is ever compiled."""
 
+import math
 import os
 import threading
 import time
@@ -10,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from . import passes
 from .numbers import Numbers, Pass
@@ -48,6 +49,14 @@ def compiled(function: Any, static: Any, *arguments: Any) -> Callable[..., Any]:
 def padded_inputs(count: int) -> int:
     """The width to which rows of inputs are padded."""
     return -(-max(count, 1) // 64) * 64
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """An array that XLA reads in place, as it starts on a cache line."""
+    size = math.prod(shape)
+    spare = np.zeros(size + 64, dtype)
+    start = -spare.ctypes.data % 64 // spare.itemsize
+    return spare[start : start + size].reshape(shape)
 
 
 def _cores() -> int:
@@ -114,11 +123,8 @@ class HostPasses:
 
 
 def _block(shape: tuple[int, int, int], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """This thread's array for inputs. XLA reads it in place, as it starts on a cache line; stale entries go unused."""
+    """This thread's array for inputs. Stale entries go unused."""
     block: NDArray[Any] | None = getattr(_of_thread, "block", None)
     if block is None or block.shape != shape or block.dtype != dtype:
-        size = shape[0] * shape[1] * shape[2]
-        spare = np.zeros(size + 64, dtype)
-        start = -spare.ctypes.data % 64 // dtype.itemsize
-        block = _of_thread.block = spare[start : start + size].reshape(shape)
+        block = _of_thread.block = aligned_zeros(shape, dtype)
     return block

@@ -100,7 +100,7 @@ def ascent_inputs(
         first += len(padded) * block.op.arity
     values, is_class = np.zeros((2, padded_inputs(program.inputs)))
     values[: program.inputs], is_class[: program.inputs] = query.values[: program.inputs], 1
-    run = Pass(relaxation.code, None, np.float64(relaxation.sense), np.float64(relaxation.dust))
+    run = Pass(relaxation.program.code, None, np.float64(relaxation.sense), np.float64(relaxation.dust))
     signature = program.with_backward(relaxation.scaled)[0]
     settings = Settings(signature, optimizer or _default_optimizer(), query.target is not None)
     return settings, Problem(run, tuple(charts), sources, values, is_class), tuple(points)

@@ -35,7 +35,7 @@ class Race:
         except Unsuited:
             self._leader = Tree(search, relaxation, root)
         self._ties_suit = isinstance(self._leader, TiedTree)
-        self._kernels: set[object] = set()
+        self._frames = [relaxation.frame(relaxation.lanes)]
         self._ordering: tuple[Orders, Rated] | None = None
         self._passes, self._orders_left = 0, _MOST_ORDERS
         # A pass through a large circuit has fewer lanes, so an order costs more passes.
@@ -97,11 +97,10 @@ class Race:
 
     def _admits_kernel(self, relaxation: Relaxation) -> bool:
         """Compiling is not counted in the budget, but the user waits for it all the same."""
-        program = relaxation.program
-        kernel = program.signature, program.parameters, len(program.code), relaxation.lanes
-        if len(self._kernels) < _MOST_KERNELS:
-            self._kernels.add(kernel)
-        return kernel in self._kernels
+        needed = relaxation.frame(relaxation.lanes)
+        if len(self._frames) < _MOST_KERNELS and not any(frame.serves(needed) for frame in self._frames):
+            self._frames.append(needed)
+        return any(frame.serves(needed) for frame in self._frames)
 
     def _effort(self, rated: Rated) -> tuple[float, ...]:
         """A tree grows exponentially with the gap, so a smaller gap is worth a much larger circuit."""

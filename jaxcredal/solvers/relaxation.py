@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..circuit import lowering, passes
-from ..circuit.host import compiled, padded_inputs
-from ..circuit.numbers import Numbers, Pass
+from ..circuit.frames import Frame, LanePasses
+from ..circuit.numbers import Numbers
 from ..circuit.program import EITHER
 from ..circuit.rounding import Margin
 from ..compiler.building import build
@@ -63,8 +63,7 @@ class Relaxation:
         self.blocks = self._blocks()
         self._spare_memory, self._seconds_per_lane = memory_limit - plan.memory, 0.0
         self.lanes = self._lanes(self._spare_memory) if wide else 1
-        with jax.enable_x64(True):
-            self.code = jax.device_put(self.program.code)
+        self._passes: dict[tuple[object, Frame], LanePasses] = {}
         # Proofs about a ratio need zeros to stay exact, which plain arithmetic cannot promise.
         self.scaled = query.is_ratio
         self.centre: Weights = [block.bank.centre()[..., None] for block in self.blocks]
@@ -133,22 +132,18 @@ class Relaxation:
         merit = sign * (np.log2(root.mantissa) + root.exponent)
         return Evaluation(sign * size, merit, bound, root, sign * slopes, np.ldexp(1.0, root.exponent))
 
+    def frame(self, lanes: int) -> Frame:
+        """Of the kernel for a pass with that many lanes."""
+        is_narrow = lanes == 1 and self.program.edges > _WORTH_A_NARROW_KERNEL
+        return Frame.of(self.program, self.scaled, 1 if is_narrow else self.lanes)
+
     def _run(self, function: Any, parameters: Floats, inputs: Floats) -> Any:
-        count = parameters.shape[1]
-        lanes = 1 if count == 1 and self.program.edges > _WORTH_A_NARROW_KERNEL else self.lanes
-        signature = self.program.with_backward(self.scaled)[0]
-        results, clock = [], Budget()
-        with jax.enable_x64(True):
-            for start in range(0, count, lanes):
-                used = min(lanes, count - start)
-                own, leaves = np.zeros((self.program.parameters, lanes)), np.zeros((padded_inputs(len(inputs)), lanes))
-                own[: len(parameters), :used] = parameters[:, start : start + used]
-                leaves[: len(inputs), :used] = inputs[:, start : start + used]
-                run = Pass(self.code, own, np.float64(self.sense), np.float64(self.dust))
-                found = compiled(function, signature, run, leaves)(run, leaves)
-                results.append(jax.tree.map(lambda array, used=used: np.asarray(array)[..., :used], found))
-        self._seconds_per_lane = clock.elapsed / max(count, lanes)
-        return results[0] if len(results) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts, -1), *results)
+        frame, clock = self.frame(parameters.shape[1]), Budget()
+        if (function, frame) not in self._passes:
+            self._passes[function, frame] = LanePasses(function, self.program, frame, self.sense, self.dust)
+        results = self._passes[function, frame](parameters, inputs)
+        self._seconds_per_lane = clock.elapsed / max(parameters.shape[1], frame.lanes)
+        return results
 
     def affords(self, lanes: int, budget: Budget) -> bool:
         """Whether so many lanes fit the time and the memory. A row with very many states has as many children."""
