@@ -17,6 +17,7 @@ from . import lowering
 from .host import HostPasses
 from .layout import Place, filled_banks, pieces_of, read_back
 from .lowering import Bank
+from .methods import quick_method
 from .numbers import Numbers
 from .outline import Outline
 from .program import Program
@@ -63,18 +64,22 @@ class Circuit(eqx.Module):
         """Indicators, (..., n), for one conjunction or for nested lists of them."""
         return self._outline.encode(events)
 
+    @quick_method
     def upper(self, x: ArrayLike) -> Any:
         """A guaranteed upper bound on each event's probability, in every network of the set."""
         return _bound(self, x, 1, logarithm=False)
 
+    @quick_method
     def lower(self, x: ArrayLike) -> Any:
         """A guaranteed lower bound on each event's probability."""
         return _bound(self, x, -1, logarithm=False)
 
+    @quick_method
     def log_upper(self, x: ArrayLike) -> Any:
         """A guaranteed upper bound on the natural logarithm of each probability. It cannot underflow."""
         return _bound(self, x, 1, logarithm=True)
 
+    @quick_method
     def log_lower(self, x: ArrayLike) -> Any:
         """A guaranteed lower bound on the natural logarithm of each probability."""
         return _bound(self, x, -1, logarithm=True)
@@ -167,14 +172,14 @@ class Circuit(eqx.Module):
         return roots.map(lambda array: array[: len(rows)].reshape(x.shape[:-1]))
 
     def __hash__(self) -> int:
-        """Arrays have no hash, but `jax.jit(circuit.upper)` needs one."""
+        """Arrays have no hash, but `jax.jit(circuit.evaluate)` needs one."""
         return id(self)
 
     def __repr__(self) -> str:
         return f"Circuit({len(self._outline.states)} variables, {self.edges:,} edges)"
 
 
-# These three are not methods, because equinox takes as long to bind one as a small pass takes to run.
+# These three are on the path of every query, where binding a method would be a large part of the cost.
 def _indicators(circuit: Circuit, x: Any) -> Any:
     try:
         x = x if isinstance(x, jax.core.Tracer) else np.asarray(x)
