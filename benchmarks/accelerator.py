@@ -1,11 +1,9 @@
 """The kernels on JAX's default device, whatever it is, against the CPU kernel in the same run.
 
-python -m benchmarks.accelerator ../shared [--networks A,B] [--events N]
+Usage: python -m benchmarks.accelerator ../shared [--networks A,B] [--events N]
 """
 
-import argparse
 import time
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -13,7 +11,8 @@ import numpy as np
 
 import jaxcredal as jc
 
-from .batch import indicators_of, random_events
+from .batch import indicators_of, random_codes
+from .common import arguments
 
 
 @eqx.filter_jit
@@ -29,28 +28,24 @@ def backward(circuit, x):
 def microseconds(function, circuit, x, device):
     """Per event, with the arrays already on the device; and the result."""
     arrays, rest = eqx.partition((circuit, x), eqx.is_array)
-    arguments = eqx.combine(jax.device_put(arrays, device), rest)
+    placed = eqx.combine(jax.device_put(arrays, device), rest)
     times = []
     for _ in range(3):  # The first compiles.
         started = time.perf_counter()
-        result = function(*arguments).block_until_ready()
+        result = function(*placed).block_until_ready()
         times.append(time.perf_counter() - started)
     return min(times) / len(x) * 1e6, np.asarray(result)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shared", type=Path)
-    parser.add_argument("--networks", default="hepar2,insurance")
-    parser.add_argument("--events", type=int, default=2048)
-    arguments = parser.parse_args()
+    options = arguments(__doc__, networks=("hepar2,win95pts", "which to time"), events=(2048, "in the batch"))
     device, cpu = jax.devices()[0], jax.devices("cpu")[0]
     print(f"Default device: {device.device_kind}. Times are microseconds per event.\n")
     print("| Network | Kernel | Device | Precision | Forward | With backward | Forward speed against the first |")
     print("|---|---|---|---|---|---|---|")
-    for name in arguments.networks.split(","):
-        network = jc.load(arguments.shared / "networks" / f"{name}.bif.gz").contaminate(0.01)
-        x = indicators_of(network, random_events(network, arguments.events, np.random.default_rng(0)))
+    for name in options.networks.split(","):
+        network = jc.load(options.shared / "networks" / f"{name}.bif.gz").contaminate(0.01)
+        x = indicators_of(network, random_codes(network, options.events, np.random.default_rng(0)))
         first = None
         for kernel, where, dtype in [
             ("tape", cpu, "float64"),

@@ -1,9 +1,8 @@
 """Batches on hepar2: a million events from CSV against the kernel and pandas, and posteriors against single queries.
 
-python -m benchmarks.batch ../shared [--rows N] [--only events|posteriors]
+Usage: python -m benchmarks.batch ../shared [--rows N] [--only events|posteriors]
 """
 
-import argparse
 import os
 import subprocess
 import sys
@@ -17,6 +16,8 @@ import numpy as np
 import pandas as pd
 
 import jaxcredal as jc
+
+from .common import MAXRSS_UNIT, arguments, sampled
 
 CONTAMINATION = 0.01
 PART = 100_000
@@ -32,7 +33,7 @@ def timed(function):
     return time.perf_counter() - started, result
 
 
-def random_events(network, rows, rng):
+def random_codes(network, rows, rng):
     """State indices, (rows, variables), of which three in each row are not -1."""
     sizes = np.array([len(network.states(name)) for name in network.variables])
     chosen = rng.random((rows, len(sizes))).argpartition(3)[:, :3]
@@ -57,7 +58,7 @@ def command(path, queries, output):
     """Seconds, and peak memory in MB."""
     words = [sys.executable, "-m", "jaxcredal", "batch", path, queries, "-o", output, "--contaminate", CONTAMINATION]
     seconds, printed = timed(lambda: subprocess.check_output([sys.executable, "-c", LAUNCHER, *map(str, words)]))
-    return seconds, int(printed) / (1e6 if sys.platform == "darwin" else 1e3)
+    return seconds, int(printed) * MAXRSS_UNIT / 1e6
 
 
 def events(path, rows, folder):
@@ -65,7 +66,7 @@ def events(path, rows, folder):
     circuit, kernel = jc.compile(network), 0
     tiny, queries, longer, output = (folder / name for name in ("tiny.csv", "queries.csv", "longer.csv", "out.csv"))
     for start in range(0, rows, PART):
-        codes = random_events(network, min(PART, rows - start), rng)
+        codes = random_codes(network, min(PART, rows - start), rng)
         frame_of(network, codes).to_csv(queries, index=False, header=not start, mode="a")
         x = indicators_of(network, codes)
         circuit.lower(x[:1000]), circuit.upper(x[:1000])
@@ -87,14 +88,6 @@ def events(path, rows, folder):
     print(f"Ten times the rows: {more_seconds / seconds:.1f}x the time, {more_memory / memory:.2f}x the memory")
 
 
-def sampled(network, rows, rng):
-    codes = {}
-    for name in network.topological_order:
-        chances = network.table(name)[tuple(codes[parent] for parent in network.parents(name))]
-        codes[name] = (rng.random((rows, 1)) > chances.cumsum(-1)[..., :-1]).sum(1)
-    return np.stack([codes[name] for name in network.variables], 1)
-
-
 def singly(network, event, given):
     return [optimum(network, event, given, jc.CUB()) for optimum in (jc.min_probability, jc.max_probability)]
 
@@ -107,7 +100,8 @@ def posteriors(path, rows, target="PBC", compared=40):
     print("| Missing | ms per row | Speed-up | Width | By `CUB` | By separate bounds | yes / no / unknown |")
     print("|---|---|---|---|---|---|---|")
     for missing in (0, 0.1, 0.5, 0.9):
-        codes = sampled(nominal, rows, rng)
+        columns = sampled(nominal, rows, rng)
+        codes = np.stack([columns[name] for name in network.variables], 1)
         frame = frame_of(network, np.where(rng.random(codes.shape) < missing, -1, codes)).drop(columns=target)
         jc.batch(network, frame[:1000], target=target)  # Compiles the kernels.
         seconds, result = timed(lambda frame=frame: jc.batch(network, frame, target=target))
@@ -128,18 +122,16 @@ def posteriors(path, rows, target="PBC", compared=40):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shared", type=Path)
-    parser.add_argument("--rows", type=int, default=1_000_000, help="of events; posteriors take a fiftieth")
-    parser.add_argument("--only", choices=["events", "posteriors"])
-    arguments = parser.parse_args()
-    path = arguments.shared / "networks" / "hepar2.bif.gz"
+    options = arguments(
+        __doc__, rows=(10**6, "of events; posteriors take a fiftieth"), only=("", "events or posteriors")
+    )
+    path = options.shared / "networks" / "hepar2.bif.gz"
     print(f"{os.cpu_count()} cores")
-    if arguments.only != "posteriors":
+    if options.only != "posteriors":
         with tempfile.TemporaryDirectory() as folder:
-            events(path, arguments.rows, Path(folder))
-    if arguments.only != "events":
-        posteriors(path, arguments.rows // 50)
+            events(path, options.rows, Path(folder))
+    if options.only != "events":
+        posteriors(path, options.rows // 50)
 
 
 if __name__ == "__main__":

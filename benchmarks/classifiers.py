@@ -3,7 +3,6 @@
 Usage: python -m benchmarks.classifiers ../shared [--only hepar2|errors] [--draws 5]
 """
 
-import resource
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 import jaxcredal as jc
 
-from .common import arguments, print_table
+from .common import arguments, peak_bytes, print_table, sampled
 from .references import summarise
 
 NETWORKS = ("child", "alarm", "insurance", "hepar2", "win95pts", "hailfinder")
@@ -37,21 +36,12 @@ print(jc.compile(network).edges, imported - started, time.process_time() - impor
 
 def hepar2(shared: Path) -> None:
     summarise(shared, ["hepar2-classifier.jsonl"], 2)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     files = [str(shared / "classifiers" / name) for name in ("hepar2.net", "hepar2.odd")]
     edges, importing, compiling = map(
         float, subprocess.check_output([sys.executable, "-c", _COMPILING, *files]).split()
     )
-    print(f"Peak memory: {peak / 1e9:.2f} GB")
+    print(f"Peak memory: {peak_bytes() / 1e9:.2f} GB")
     print(f"Files to a circuit of {edges:,.0f} edges: {compiling:.2f} s, {compiling / importing:.1f}x importing JAX\n")
-
-
-def sampled(network: jc.CredalNetwork, rng: np.random.Generator) -> Columns:
-    columns: Columns = {}
-    for name in network.topological_order:
-        rows = network.table(name)[tuple(columns[parent] for parent in network.parents(name))]
-        columns[name] = (rng.random((RECORDS, 1)) > rows.cumsum(-1)[..., :-1]).sum(-1)
-    return columns
 
 
 def information(first: NDArray[np.intp], second: NDArray[np.intp]) -> float:
@@ -78,7 +68,7 @@ def trained(network: jc.CredalNetwork, columns: Columns, label: str, features: l
 def classifiers(network: jc.CredalNetwork, draws: int) -> Iterator[tuple[str, jc.CredalNetwork]]:
     """Random labels, each predicted from a random four of the eight variables that tell most about it."""
     rng = np.random.default_rng(0)
-    columns = sampled(network, rng)
+    columns = sampled(network, RECORDS, rng)
     for label in rng.permutation(network.variables).tolist():
         others = sorted(set(columns) - {label}, key=lambda name: (-information(columns[name], columns[label]), name))
         features = rng.permutation(others[: 2 * FEATURES])[:FEATURES].tolist()

@@ -1,8 +1,12 @@
-"""What the benchmarks share: their arguments, their timing and their tables."""
+"""What the benchmarks share: their arguments, timing, tables and random inputs."""
 
 import argparse
+import resource
+import sys
 import time
 from pathlib import Path
+
+MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 def arguments(description, **options):
@@ -25,6 +29,10 @@ def best_times(jobs, rounds):
     return best
 
 
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * MAXRSS_UNIT
+
+
 def print_table(header, rows):
     """As Markdown, a row at a time."""
     print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
@@ -38,3 +46,12 @@ def random_events(network, count, rng, size=3):
         {name: str(rng.choice(network.states(name))) for name in rng.choice(network.variables, size, False).tolist()}
         for _ in range(count)
     ]
+
+
+def sampled(network, count, rng):
+    """Complete records from a precise network, as a column of state indices for each variable."""
+    columns = {}
+    for name in network.topological_order:
+        rows = network.table(name)[tuple(columns[parent] for parent in network.parents(name))]
+        columns[name] = (rng.random((count, 1)) > rows.cumsum(-1)[..., :-1]).sum(-1)
+    return columns

@@ -6,7 +6,6 @@ breaks one of the file's own constraints by more than rounding, which is checked
 Usage: python -m benchmarks.halfspaces ../shared
 """
 
-import argparse
 import csv
 import warnings
 from collections import Counter, defaultdict
@@ -15,6 +14,8 @@ from pathlib import Path
 import numpy as np
 
 import jaxcredal as jc
+
+from .common import arguments
 
 AGREEMENT = 1e-3
 ROUNDING = 1e-5
@@ -60,20 +61,16 @@ def faulty_variables(half_spaces: Path, vertices: Path) -> list[int]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shared", type=Path)
-    parser.add_argument("--seconds", type=float, default=2, help="for each bound")
-    parser.add_argument("--every", type=int, default=1, help="take only every n-th network")
-    arguments = parser.parse_args()
-    queries, tally, worst_sound = marginal_queries(arguments.shared), Counter(), 0.0
-    for path in sorted((arguments.shared / "crepo" / "hmodel").iterdir())[:: arguments.every]:
+    options = arguments(__doc__, seconds=(2.0, "for each bound"), every=(1, "take only every nth network"))
+    queries, tally, worst_sound = marginal_queries(options.shared), Counter(), 0.0
+    for path in sorted((options.shared / "crepo" / "hmodel").iterdir())[:: options.every]:
         twin = path.parents[1] / "vmodel" / path.name.replace("hmodel", "vmodel")
         with warnings.catch_warnings(record=True, action="always") as doubts:
             network = jc.load(path)
         if not queries[twin.name]:
             tally["have no marginal query"] += 1
             continue
-        difference = largest_difference(network, queries[twin.name], arguments.seconds)
+        difference = largest_difference(network, queries[twin.name], options.seconds)
         faulty = faulty_variables(path, twin)
         worst_sound = worst_sound if faulty else max(worst_sound, difference)
         if difference > AGREEMENT:

@@ -1,11 +1,9 @@
 """Learning and CSV reading beside `pandas.read_csv`, and the width and coverage of learnt sets.
 
-python -m benchmarks.learning ../shared [--rows N]
+Usage: python -m benchmarks.learning ../shared [--rows N]
 """
 
-import argparse
 import tempfile
-import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
@@ -18,26 +16,15 @@ import jaxcredal as jc
 from jaxcredal.formats.csv_reader import CsvReader
 from jaxcredal.model.graph import ancestors
 
+from .common import arguments, best_times, sampled
+
 
 def sample(network: jc.CredalNetwork, count: int, random: np.random.Generator) -> pd.DataFrame:
     """Complete records from a precise network."""
-    codes: dict[str, np.ndarray] = {}
-    for name in network.topological_order:
-        rows = network.table(name).cumsum(-1)[tuple(codes[parent] for parent in network.parents(name))]
-        codes[name] = (random.random((count, 1)) > rows[..., :-1]).sum(-1).astype(np.int8)
+    codes = sampled(network, count, random)
     return pd.DataFrame(
         {v: pd.Categorical.from_codes(codes[v], pd.Index(network.states(v))) for v in network.variables}
     )
-
-
-def seconds(job: Callable[[], object]) -> float:
-    """The least processor time of two runs."""
-    times = []
-    for _ in range(2):
-        start = time.process_time()
-        job()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def write(path: Path, frame: pd.DataFrame, rows: int, quoting: int = 0) -> None:
@@ -50,7 +37,7 @@ def write(path: Path, frame: pd.DataFrame, rows: int, quoting: int = 0) -> None:
 
 def compare(label: str, path: Path, job: Callable[[], object]) -> None:
     """Print a job's time beside that of pandas on the same file."""
-    theirs, ours = seconds(lambda: pd.read_csv(path)), seconds(job)
+    theirs, ours = best_times({"pandas": lambda: pd.read_csv(path), "ours": job}, rounds=2).values()
     size = path.stat().st_size / 1e6
     print(f"{label:<44} {size:4.0f} MB  {ours:5.2f} s  pandas {theirs:5.2f} s  ratio {ours / theirs:.2f}", flush=True)
 
@@ -101,15 +88,11 @@ def quality(survey: jc.CredalNetwork, random: np.random.Generator, runs: int = 5
 
 
 def main() -> None:
-    """Run everything."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shared", type=Path)
-    parser.add_argument("--rows", type=int, default=1_000_000)
-    arguments = parser.parse_args()
+    options = arguments(__doc__, rows=(10**6, "in each file"))
     warnings.simplefilter("ignore", jc.CredalWarning)
-    random, networks = np.random.default_rng(0), arguments.shared / "networks"
+    random, networks = np.random.default_rng(0), options.shared / "networks"
     with tempfile.TemporaryDirectory() as folder:
-        speed(jc.load(networks / "hepar2.bif.gz"), arguments.rows, Path(folder) / "data.csv", random)
+        speed(jc.load(networks / "hepar2.bif.gz"), options.rows, Path(folder) / "data.csv", random)
     quality(jc.load(networks / "survey.bif.gz"), random)
 
 

@@ -3,10 +3,8 @@
 Usage: python -m benchmarks.loading ../shared
 """
 
-import argparse
 import gzip
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
@@ -14,22 +12,14 @@ from pathlib import Path
 
 import jaxcredal as jc
 
+from .common import arguments, best_times
+
 NETWORKS = ("munin", "diabetes", "barley")
 CHAINS = (1000, 8000)
 
 
-def best_seconds(load: Callable[[], object], repeats: int) -> float:
-    """The least CPU time of a few runs."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        load()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
-def other_readers() -> dict[str, Callable[[str], object]]:
-    readers: dict[str, Callable[[str], object]] = {}
+def all_readers() -> dict[str, Callable[[str], object]]:
+    readers: dict[str, Callable[[str], object]] = {"jaxcredal": jc.load}
     if find_spec("pyagrum"):
         import pyagrum
 
@@ -42,14 +32,13 @@ def other_readers() -> dict[str, Callable[[str], object]]:
 
 
 def compare(shared: Path, scratch: Path, repeats: int) -> None:
-    readers = other_readers()
+    readers = all_readers()
     for name in NETWORKS:
         path = scratch / f"{name}.bif"  # Unzipped, as the other readers need.
         path.write_bytes(gzip.decompress((shared / "networks" / f"{name}.bif.gz").read_bytes()))
-        ours = best_seconds(partial(jc.load, path), repeats)
-        line = f"{name:9} jaxcredal {ours:.3f} s"
-        for library, read in readers.items():
-            theirs = best_seconds(partial(read, str(path)), repeats)
+        times = best_times({each: partial(read, str(path)) for each, read in readers.items()}, repeats)
+        line = f"{name:9} jaxcredal {(ours := times.pop('jaxcredal')):.3f} s"
+        for library, theirs in times.items():
             line += f"   {library} {theirs:.3f} s (ours / theirs {ours / theirs:.2f})"
         print(line, flush=True)
 
@@ -59,25 +48,23 @@ def chain(length: int) -> jc.CredalNetwork:
     return jc.CredalNetwork([jc.Variable("X0", ["a", "b"], [0.5, 0.5]), *links])
 
 
-def growth(scratch: Path) -> None:
+def growth(scratch: Path, repeats: int) -> None:
     networks = [chain(length) for length in CHAINS]
     for suffix in ("bif", "net", "xmlbif", "xdsl", "uai", "json"):
-        seconds = []
-        for network in networks:
-            network.save(path := scratch / f"chain.{suffix}")
-            seconds.append(best_seconds(partial(jc.load, path), 1))
-        ratio = seconds[1] / seconds[0]
+        jobs = {}
+        for length, network in zip(CHAINS, networks, strict=True):
+            network.save(path := scratch / f"chain{length}.{suffix}")
+            jobs[length] = partial(jc.load, path)
+        short, long = best_times(jobs, repeats).values()
+        ratio = long / short
         print(f"{suffix:7} a chain {CHAINS[1] // CHAINS[0]} times as long takes {ratio:.1f} times as long", flush=True)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shared", type=Path)
-    parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
+    options = arguments(__doc__, repeats=(3, "how often to load each file"))
     with tempfile.TemporaryDirectory() as scratch:
-        compare(arguments.shared, Path(scratch), arguments.repeats)
-        growth(Path(scratch))
+        growth(Path(scratch), options.repeats)  # First, or the garbage collector would walk the other libraries too.
+        compare(options.shared, Path(scratch), options.repeats)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
 """Every network at contamination 0.01: size, time, gap and memory; and the largest against the memory limit.
 
 Each network has a process of its own, so that its peak memory is its own. Gaps are shares of the upper end.
+
+Usage: python -m benchmarks.networks ../shared
 """
 
 import multiprocessing
-import resource
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -15,7 +15,7 @@ import jaxcredal as jc
 from jaxcredal.compiler.orders import small_plan
 from jaxcredal.solvers.query import probability
 
-from .common import arguments, print_table, random_events
+from .common import arguments, peak_bytes, print_table, random_events
 
 LARGEST = ("link", "barley", "diabetes", "munin1")
 LIMITS = {"10 kB": 1e4, "100 kB": 1e5, "1 MB": 1e6, "10 MB": 1e7, "100 MB": 1e8, "2 GiB": None}
@@ -50,7 +50,6 @@ def random_queries(path, events, seconds):
         sizes.append(edges(network, event))
         brackets.append(checked(network, event, solver))
     times, gaps = [bracket.history[-1].seconds for bracket in brackets], list(map(share, brackets))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return (
         path.name.split(".")[0],
         len(network.variables),
@@ -59,7 +58,7 @@ def random_queries(path, events, seconds):
         f"{np.median(gaps):.2%} / {max(gaps):.2%}",
         sum(bracket.exact for bracket in brackets),
         sum(bracket.relaxed for bracket in brackets),
-        f"{peak / 1e6:.0f}",
+        f"{peak_bytes() / 1e6:.0f}",
         f"{time.perf_counter() - started:.0f}",
     )
 
