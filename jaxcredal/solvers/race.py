@@ -11,13 +11,16 @@ from .growing import Growing
 from .relaxation import Relaxation
 from .reordering import Orders, Rated, by_relaxed_pass
 from .search import Search
-from .ties import TiedTree, Unsuited
+from .ties import Ladder, TiedTree, Unsuited
 from .tree import Tree
 
 _FIRST_PASSES = 16
 _PASSES_PER_ORDER, _MOST_ORDERS = 2, 120
 _WORTH_A_TREE = 0.85  # A new circuit's effort, as a share of the last one's.
 _MOST_KERNELS = 2
+_FIRST_ROUND_ENDS = 0.25  # A share of the budget.
+_NEARLY_CLOSED = 1e-4
+_STALLED = 0.7  # The share of its gap that a round leaves.
 _PLAIN_TREE_AFTER = 64  # Passes.
 _LARGE_CIRCUIT = 30_000  # Edges.
 _SMALL_GROWTH, _LARGE_GROWTH = 8, 3  # How many times the first circuit's edges another may have.
@@ -28,7 +31,10 @@ class Race:
 
     def __init__(self, search: Search, relaxation: Relaxation, root: Bounds, seed: int | None) -> None:
         """With no seed, no other order is tried."""
-        self._search, self._first, self._seed = search, (relaxation, root), seed
+        self._search, self._seed = search, seed
+        self._first = relaxation
+        self._plain = relaxation, root
+        """The circuit with the lowest relaxed pass, for a plain tree."""
         self._leader: Growing
         try:
             self._leader = TiedTree(search, relaxation)
@@ -51,28 +57,51 @@ class Race:
             self._try_orders()
         if self._passes == _PLAIN_TREE_AFTER and self._is_tied_ratio and not self.is_finished:
             # Where the evidence's probability varies widely, the plain tree can bound a ratio better.
-            self._challenge(Tree(self._search, *self._first), self._passes // 2)
-        passes = self._passes or _FIRST_PASSES
-        self._leader.grow(passes)
-        self._passes += passes
+            self._challenge(Tree(self._search, *self._plain), self._passes // 2)
+        if self._passes:
+            gap = self._gap
+            self._leader.grow(self._passes)
+            if self._gap > max(_STALLED * gap, _NEARLY_CLOSED):
+                self._take_to_a_ladder()
+        else:
+            self._grow_first()
+        self._passes += self._passes or _FIRST_PASSES
         if self._is_tied_ratio and self._leader.is_exhausted and self._has_gap:
             # Its allowance for rounding is divided by the least probability of the evidence, which may be tiny.
-            self._leader = Tree(self._search, *self._first)
+            self._leader = Tree(self._search, *self._plain)
 
     @property
     def _is_tied_ratio(self) -> bool:
-        return isinstance(self._leader, TiedTree) and self._search.query.is_ratio
+        return isinstance(self._leader, TiedTree | Ladder) and self._search.query.is_ratio
+
+    @property
+    def _gap(self) -> float:
+        """That the leader alone leaves."""
+        return self._leader.upper - self._search.cutoff
 
     @property
     def _has_gap(self) -> bool:
         return self._search.upper > self._search.cutoff + max(self._search.tolerance / 4, 1e-11)
+
+    def _grow_first(self) -> None:
+        """Where passes are slow, the first few other orders gain more than branching does."""
+        for number in range(_FIRST_PASSES):
+            if not number or self._seed is None or self._search.budget.used < _FIRST_ROUND_ENDS:
+                self._leader.grow(1)
+
+    def _take_to_a_ladder(self) -> None:
+        """A search for a verdict has its level already."""
+        query, leader = self._search.query, self._leader
+        if isinstance(leader, TiedTree) and query.is_ratio and query.threshold is None and not self.is_finished:
+            with contextlib.suppress(Unsuited):
+                self._leader = Ladder(self._search, leader.relaxation, leader.upper)
 
     def _try_orders(self) -> None:
         search, count = self._search, min(self._passes // self._passes_per_order, self._orders_left)
         if self._seed is None or not count:
             return
         if self._ordering is None:
-            first = self._rated(self._first[0])
+            first = self._rated(self._first)
             growth = _LARGE_GROWTH if first.relaxation.program.edges > _LARGE_CIRCUIT else _SMALL_GROWTH
             self._ordering = Orders(search, first, random.Random(self._seed), self._rated, self._effort, growth), first
         orders, last = self._ordering
@@ -83,8 +112,12 @@ class Race:
             self._passes_per_order *= 2
             return
         self._ordering = orders, best
+        if self._is_tied_ratio and self._admits_kernel(best.relaxation):
+            root = search.bound_root(best.relaxation)
+            self._plain = min(self._plain, (best.relaxation, root), key=lambda each: each[1].guaranteed[0])
         with contextlib.suppress(Unsuited):
-            rival = TiedTree(search, best.relaxation) if best.root is None else Tree(search, best.relaxation, best.root)
+            tied = Ladder if isinstance(self._leader, Ladder) else TiedTree
+            rival = tied(search, best.relaxation) if best.root is None else Tree(search, best.relaxation, best.root)
             self._challenge(rival, self._passes)
 
     def _rated(self, relaxation: Relaxation) -> Rated:

@@ -27,10 +27,13 @@ _BLAME_FOR_DOUBT = 0.15
 
 
 class TiedTree(Growing):
-    """Raises `Unsuited` if the vertices are too many to list, or if a ratio's evidence may be impossible."""
+    """Raises `Unsuited` if the vertices are too many to list, or if a ratio's evidence may be impossible.
 
-    def __init__(self, search: Search, relaxation: Relaxation) -> None:
-        self._relaxation = relaxation
+    It spends no effort on proving a bound below `least_level`.
+    """
+
+    def __init__(self, search: Search, relaxation: Relaxation, least_level: float = -math.inf) -> None:
+        self.relaxation, self._least_level = relaxation, least_level
         spare, budget = search.memory_limit - relaxation.plan.memory, search.budget
         most_vertices = spare / 4 / (_BYTES * max((block.op.arity for block in relaxation.blocks), default=1))
         reserve = (1 - _LISTING_TAKES) * budget.seconds_left
@@ -59,12 +62,17 @@ class TiedTree(Growing):
     def upper(self) -> float:
         return self._open.upper
 
+    @property
+    def level(self) -> float:
+        """The bound that it is trying to prove."""
+        return max(self._search.cutoff, self._least_level)
+
     def preview(self) -> tuple[float, Floats]:
         """About what a relaxed pass would give, and each row's part in the excess. It needs no kernel compiled."""
         live, reference = self._open.unpacked(self._open.heap[:1])
         with np.errstate(all="ignore"):
-            found = self._bound(live, reference, self._search.cutoff)
-            relaxed = self._objective(found._replace(bound=found.relaxed), self._search.cutoff)
+            found = self._bound(live, reference, self.level)
+            relaxed = self._objective(found._replace(bound=found.relaxed), self.level)
         return float(relaxed[0]), np.nan_to_num(found.excess[0])
 
     def grow(self, passes: int) -> None:
@@ -75,7 +83,7 @@ class TiedTree(Growing):
                 self._tighten_flows()
             nodes: list[Node] = []
             room = min(self._lanes, budget.nodes - budget.nodes_used)
-            while len(nodes) < room and (node := self._open.pop_above(search.cutoff)):
+            while len(nodes) < room and (node := self._open.pop_above(self.level)):
                 nodes.append(node)
             if nodes:
                 self._expand(nodes)
@@ -87,11 +95,11 @@ class TiedTree(Growing):
         if self._limits_fit and self._search.budget.allows(self._pace + self._sweeps.size * _SECONDS_TO_TIGHTEN):
             reference = self._open.unpacked(self._open.heap[:1])[1][0]
             with np.errstate(all="ignore"):
-                self._limits.tighten(self._open.live_anywhere(), reference, self._search.cutoff, _TIGHTENING_BATCHES)
+                self._limits.tighten(self._open.live_anywhere(), reference, self.level, _TIGHTENING_BATCHES)
 
     def _expand(self, nodes: list[Node]) -> None:
-        search, vertices, cutoff = self._search, self._vertices, self._search.cutoff
-        target = 0 if self._relaxation.query.is_ratio else cutoff
+        search, vertices, cutoff = self._search, self._vertices, self.level
+        target = 0 if self.relaxation.query.is_ratio else cutoff
         live, reference = self._open.unpacked(nodes)
         ceilings, started = [-node.negated_bound for node in nodes], search.budget.elapsed
         with np.errstate(all="ignore"):
@@ -102,7 +110,7 @@ class TiedTree(Growing):
         responses = vertices.best(np.where(kept, np.nan_to_num(found.gains), -np.inf))
         shrunk = (kept != live).any(1)
         if shrunk.any():
-            self._open.close(cutoff if self._relaxation.query.is_ratio else float(found.by_vertex[live & ~kept].max()))
+            self._open.close(cutoff if self.relaxation.query.is_ratio else float(found.by_vertex[live & ~kept].max()))
         self._offer(found, reference)
         rivals = kept & (vertices.twins != vertices.twins[responses][:, vertices.row_of])
         blame = np.nan_to_num(found.excess + _BLAME_FOR_DOUBT * found.doubt)
@@ -111,8 +119,8 @@ class TiedTree(Growing):
         for lane, (bound, row) in enumerate(zip(bounds.tolist(), blame.argmax(1).tolist(), strict=True)):
             is_leaf = blame[lane, row] == -np.inf or found.is_tight[lane]
             # A ratio's bound rests on the level at which it was taken, so a leaf may gain from a higher one.
-            is_final = (found.is_tight[lane] or not shrunk[lane]) and search.cutoff == cutoff
-            if bound <= search.cutoff or (is_leaf and is_final):
+            is_final = (found.is_tight[lane] or not shrunk[lane]) and self.level == cutoff
+            if bound <= self.level or (is_leaf and is_final):
                 self._open.close(bound)
             elif is_leaf or (changed[lane] and bound - cutoff < _AGAIN_BELOW * (ceilings[lane] - cutoff)):
                 self._open.push(bound, kept[lane], responses[lane])
@@ -133,13 +141,13 @@ class TiedTree(Growing):
         return [(others, moved), (held, reference)]
 
     def _objective(self, found: Found, level: float) -> Floats:
-        if not self._relaxation.query.is_ratio:
+        if not self.relaxation.query.is_ratio:
             return found.bound
         rise = found.bound / np.fmax(found.least_evidence, self._least_evidence) * (1 + 4 * UNIT_ROUNDOFF)
         return np.where(found.bound <= 0, level, np.nextafter(level + rise, np.inf))
 
     def _offer(self, found: Found, reference: Indices) -> None:
-        search, relaxation, lane = self._search, self._relaxation, int(found.reference.argmax())
+        search, relaxation, lane = self._search, self.relaxation, int(found.reference.argmax())
         to_beat = 0 if relaxation.query.is_ratio else max(search.value, self._offered) + search.tolerance / 4
         if found.reference[lane] > to_beat:
             self._offered = found.reference[lane]
