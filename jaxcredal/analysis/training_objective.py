@@ -22,10 +22,8 @@ from ..model.graph import ancestors, checked_order
 from ..model.network import CredalNetwork
 from ..model.uncertainty import checked_amount
 from ..model.variable import check_table_size
-from ..solvers.bounding import Bounds
 from ..solvers.query import probability
-from ..solvers.relaxation import Relaxation
-from ..solvers.reordering import reorder
+from ..solvers.reordering import Rated, reorder
 from ..solvers.search import Search
 
 _MOST_ORDERS, _EDGES_FOR_ALL_ORDERS = 24, 4_000_000
@@ -144,10 +142,10 @@ def _tight_order(network: CredalNetwork, event: dict[str, str], memory_limit: fl
     first, root = search.start(None)
     orders = min(_MOST_ORDERS, _EDGES_FOR_ALL_ORDERS // max(first.plan.edges, 1))
 
-    def cost(relaxation: Relaxation, found: Bounds) -> tuple[float, ...]:
-        return (float(found.guaranteed[0]) + _WORTH_A_DOUBLING * math.log2(1 + relaxation.plan.edges),)
+    def cost(rated: Rated) -> tuple[float, ...]:
+        return (rated.bound + _WORTH_A_DOUBLING * math.log2(1 + rated.relaxation.plan.edges),)
 
-    return reorder(search, first, root, orders, random.Random(0), cost)[0].plan.order
+    return reorder(search, first, root, orders, random.Random(0), cost).plan.order
 
 
 def _parents_first(network: CredalNetwork, order: Sequence[str]) -> list[str]:

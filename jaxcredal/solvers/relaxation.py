@@ -61,8 +61,8 @@ class Relaxation:
         self.parameters: Floats = parameters[: len(EITHER) + sum(block.size for block in outward), None]
         self.dust = lowering.dust_in(parameters, np.float64)
         self.blocks = self._blocks()
-        self._spare_memory, self._seconds_per_lane = memory_limit - plan.memory, 0.0
-        self.lanes = self._lanes(self._spare_memory) if wide else 1
+        self.spare_memory, self._seconds_per_lane = memory_limit - plan.memory, 0.0
+        self.lanes = self._lanes() if wide else 1
         self._passes: dict[tuple[object, Frame], LanePasses] = {}
         # Proofs about a ratio need zeros to stay exact, which plain arithmetic cannot promise.
         self.scaled = query.is_ratio
@@ -147,7 +147,7 @@ class Relaxation:
 
     def affords(self, lanes: int, budget: Budget) -> bool:
         """Whether so many lanes fit the time and the memory. A row with very many states has as many children."""
-        fitting = lanes * len(self.parameters) * _BYTES_PER_PARAMETER <= max(self._spare_memory, _ALWAYS_SPARE)
+        fitting = lanes * len(self.parameters) * _BYTES_PER_PARAMETER <= max(self.spare_memory, _ALWAYS_SPARE)
         seconds = 2 * lanes * self._seconds_per_lane  # A pass for their bounds, and one for their projections.
         return lanes <= self.lanes or (fitting and budget.allows(seconds))
 
@@ -172,7 +172,7 @@ class Relaxation:
                 start = blocks[-1].span.stop
         return blocks
 
-    def _lanes(self, spare_memory: float) -> int:
+    def _lanes(self) -> int:
         per_lane = _BYTES_PER_SLOT * self.program.signature.slots + _BYTES_PER_PARAMETER * self.program.parameters
         fitting = (lanes for edges, lanes in _LANES_BY_EDGES if self.program.edges <= edges)
-        return next((lanes for lanes in fitting if lanes * per_lane <= spare_memory / 2), 1)
+        return next((lanes for lanes in fitting if lanes * per_lane <= self.spare_memory / 2), 1)

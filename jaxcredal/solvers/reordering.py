@@ -20,8 +20,6 @@ _GREEDY_EVERY = 6
 _SECONDS_PER_EDGE = 5e-7  # To build a circuit and bound it.
 _GROWTH, _ALWAYS_AFFORDABLE = 8, 20_000  # A circuit may have this many times the first one's edges, or this many.
 
-Cost = Callable[[Relaxation, Bounds], tuple[float, ...]]
-
 
 class Rated(NamedTuple):
     relaxation: Relaxation
@@ -33,36 +31,29 @@ class Rated(NamedTuple):
     """If a kernel made the pass."""
 
 
+Cost = Callable[[Rated], tuple[float, ...]]
+
+
 def by_relaxed_pass(relaxation: Relaxation, root: Bounds) -> Rated:
     found = regrets(relaxation, relaxation.parameters, root.relaxed.slopes)
     return Rated(relaxation, float(root.guaranteed[0]), np.concatenate([np.zeros((0, 1)), *found])[:, 0], root)
 
 
-def tightest(relaxation: Relaxation, root: Bounds) -> tuple[float, ...]:
-    return round(float(root.guaranteed[0]), 11), relaxation.program.edges
+def tightest(rated: Rated) -> tuple[float, ...]:
+    return round(rated.bound, 11), rated.relaxation.program.edges
 
 
 def reorder(
-    search: Search,
-    relaxation: Relaxation,
-    root: Bounds,
-    orders: int,
-    rng: random.Random,
-    cost: Cost = tightest,
-    until: float = 1.0,
-) -> tuple[Relaxation, Bounds]:
+    search: Search, relaxation: Relaxation, root: Bounds, orders: int, rng: random.Random, cost: Cost = tightest
+) -> Relaxation:
     """Try that many further orders, and return the circuit of least `cost`."""
-
-    def bounded(rated: Rated) -> tuple[Relaxation, Bounds]:
-        assert rated.root is not None
-        return rated.relaxation, rated.root
 
     def rate(other: Relaxation) -> Rated:
         return by_relaxed_pass(other, search.bound_root(other))
 
-    found = Orders(search, by_relaxed_pass(relaxation, root), rng, rate, lambda rated: cost(*bounded(rated)))
-    found.try_more(orders, until)
-    return bounded(found.best)
+    found = Orders(search, by_relaxed_pass(relaxation, root), rng, rate, cost)
+    found.try_more(orders)
+    return found.best.relaxation
 
 
 class Orders:
@@ -77,7 +68,7 @@ class Orders:
         first: Rated,
         rng: random.Random,
         rate: Callable[[Relaxation], Rated],
-        cost: Callable[[Rated], tuple[float, ...]],
+        cost: Cost,
         growth: int = _GROWTH,
     ) -> None:
         self._search, self._rng, self._rate, self._cost = search, rng, rate, cost

@@ -110,7 +110,7 @@ class Tree(Growing):
 
     def _keep_within_memory(self) -> None:
         """Give up the half of the nodes with the lowest bounds. The guaranteed end then stays above those."""
-        if self._bytes > max(self._search.memory_limit - self._relaxation.plan.memory, 0) / 4 + 2**16:
+        if self._bytes > max(self._relaxation.spare_memory, 0) / 4 + 2**16:
             self._open.sort(key=lambda node: node[:2])
             self._close_from(len(self._open) // 2)
         if self._open and -self._open[0][0] <= self._closed:

@@ -34,7 +34,7 @@ class TiedTree(Growing):
 
     def __init__(self, search: Search, relaxation: Relaxation, least_level: float = -math.inf) -> None:
         self.relaxation, self._least_level = relaxation, least_level
-        spare, budget = search.memory_limit - relaxation.plan.memory, search.budget
+        spare, budget = relaxation.spare_memory, search.budget
         most_vertices = spare / 4 / (_BYTES * max((block.op.arity for block in relaxation.blocks), default=1))
         reserve = (1 - _LISTING_TAKES) * budget.seconds_left
         self._vertices = vertices = VertexList(
