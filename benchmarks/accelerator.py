@@ -3,8 +3,6 @@
 Usage: python -m benchmarks.accelerator ../shared [--networks A,B] [--events N]
 """
 
-import time
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -12,7 +10,7 @@ import numpy as np
 import jaxcredal as jc
 
 from .batch import indicators_of, random_codes
-from .common import arguments
+from .common import arguments, best_times, print_table
 
 
 @eqx.filter_jit
@@ -29,20 +27,13 @@ def microseconds(function, circuit, x, device):
     """Per event, with the arrays already on the device; and the result."""
     arrays, rest = eqx.partition((circuit, x), eqx.is_array)
     placed = eqx.combine(jax.device_put(arrays, device), rest)
-    times = []
-    for _ in range(3):  # The first compiles.
-        started = time.perf_counter()
-        result = function(*placed).block_until_ready()
-        times.append(time.perf_counter() - started)
-    return min(times) / len(x) * 1e6, np.asarray(result)
+    result = np.asarray(function(*placed))  # Compiles it.
+    (seconds,) = best_times({function: lambda: function(*placed).block_until_ready()}, rounds=2).values()
+    return seconds / len(x) * 1e6, result
 
 
-def main():
-    options = arguments(__doc__, networks=("hepar2,win95pts", "which to time"), events=(2048, "in the batch"))
-    device, cpu = jax.devices()[0], jax.devices("cpu")[0]
-    print(f"Default device: {device.device_kind}. Times are microseconds per event.\n")
-    print("| Network | Kernel | Device | Precision | Forward | With backward | Forward speed against the first |")
-    print("|---|---|---|---|---|---|---|")
+def measured(options, device):
+    cpu = jax.devices("cpu")[0]
     for name in options.networks.split(","):
         network = jc.load(options.shared / "networks" / f"{name}.bif.gz").contaminate(0.01)
         x = indicators_of(network, random_codes(network, options.events, np.random.default_rng(0)))
@@ -59,8 +50,15 @@ def main():
             first = first or (there, bounds)
             assert np.allclose(bounds, first[1], rtol=1e-9 if dtype == "float64" else 1e-2, atol=1e-6)
             assert (bounds >= first[1] * (1 - 1e-9)).all()
-            times = f"{there:.1f} | {back:.1f} | {first[0] / there:.2f}x"
-            print(f"| {name} | {kernel} | {where.platform} | {dtype} | {times} |")
+            yield name, kernel, where.platform, dtype, f"{there:.1f}", f"{back:.1f}", f"{first[0] / there:.2f}x"
+
+
+def main():
+    options = arguments(__doc__, networks=("hepar2,win95pts", "which to time"), events=(2048, "in the batch"))
+    device = jax.devices()[0]
+    print(f"Default device: {device.device_kind}. Times are microseconds per event.\n")
+    header = ["Network", "Kernel", "Device", "Precision", "Forward", "With backward", "Forward speed against the first"]
+    print_table(header, measured(options, device))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ import pandas as pd
 
 import jaxcredal as jc
 
-from .common import MAXRSS_UNIT, arguments, sampled
+from .common import MAXRSS_UNIT, arguments, print_table, sampled
 
 CONTAMINATION = 0.01
 PART = 100_000
@@ -97,14 +97,13 @@ def posteriors(path, rows, target="PBC", compared=40):
     network, (first, *others) = nominal.contaminate(CONTAMINATION), nominal.states(target)
     circuit = jc.compile(network)
     print(f"\n{rows:,} sampled rows, target {target}; widths are means over the first {compared}\n")
-    print("| Missing | ms per row | Speed-up | Width | By `CUB` | By separate bounds | yes / no / unknown |")
-    print("|---|---|---|---|---|---|---|")
-    for missing in (0, 0.1, 0.5, 0.9):
+
+    def measured(missing):
         columns = sampled(nominal, rows, rng)
         codes = np.stack([columns[name] for name in network.variables], 1)
         frame = frame_of(network, np.where(rng.random(codes.shape) < missing, -1, codes)).drop(columns=target)
         jc.batch(network, frame[:1000], target=target)  # Compiles the kernels.
-        seconds, result = timed(lambda frame=frame: jc.batch(network, frame, target=target))
+        seconds, result = timed(lambda: jc.batch(network, frame, target=target))
         singles, widths = [], []
         for _, row in frame[:compared].iterrows():
             given = row.dropna().to_dict()
@@ -117,13 +116,18 @@ def posteriors(path, rows, target="PBC", compared=40):
             )
         own, (single, crude) = np.mean((result.upper - result.lower)[:compared, 0]), np.mean(widths, 0)
         counts = " / ".join(f"{Counter(result.robust)[verdict]:,}" for verdict in ("yes", "no", "unknown"))
-        speed = f"{seconds / rows * 1e3:.3f} | {np.median(singles) * rows / seconds:.0f}x"
-        print(f"| {missing:.0%} | {speed} | {own:.4f} | {single:.4f} | {crude:.4f} | {counts} |")
+        speed = f"{seconds / rows * 1e3:.3f}", f"{np.median(singles) * rows / seconds:.0f}x"
+        return f"{missing:.0%}", *speed, f"{own:.4f}", f"{single:.4f}", f"{crude:.4f}", counts
+
+    header = ["Missing", "ms per row", "Speed-up", "Width", "By `CUB`", "By separate bounds", "yes / no / unknown"]
+    print_table(header, map(measured, (0, 0.1, 0.5, 0.9)))
 
 
 def main():
     options = arguments(
-        __doc__, rows=(10**6, "of events; posteriors take a fiftieth"), only=("", "events or posteriors")
+        __doc__,
+        rows=(10**6, "of events; posteriors take a fiftieth"),
+        only=("", "run one part", "events", "posteriors"),
     )
     path = options.shared / "networks" / "hepar2.bif.gz"
     print(f"{os.cpu_count()} cores")

@@ -94,7 +94,7 @@ def error_rates(shared: Path, name: str, draws: int) -> list[object]:
 
 
 def main() -> None:
-    given = arguments(__doc__, only=("", "hepar2 or errors"), draws=(5, "classifiers for each network"))
+    given = arguments(__doc__, only=("", "run one part", "hepar2", "errors"), draws=(5, "classifiers for each network"))
     if given.only != "errors":
         hepar2(given.shared)
     if given.only != "hepar2":

@@ -10,11 +10,12 @@ MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 def arguments(description, **options):
-    """The shared folder, and further options given as `name=(default, help)`."""
+    """The shared folder, and further options given as `name=(default, help, *choices)`."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("shared", type=Path, help="the folder of networks and reference values")
-    for name, (default, text) in options.items():
-        parser.add_argument(f"--{name}", type=type(default), default=default, help=f"{text} (default: %(default)s)")
+    for name, (default, text, *choices) in options.items():
+        text += " (default: %(default)s)"
+        parser.add_argument(f"--{name}", type=type(default), default=default, choices=choices or None, help=text)
     return parser.parse_args()
 
 
