@@ -81,7 +81,7 @@ def drawn_query(kind, network, rng):
 @pytest.mark.parametrize("kind", ["probability", "expectation", "ratio"])
 def test_no_live_network_passes_a_bound(kind):
     tighter = discarded = limited = 0
-    for seed in range(30):
+    for seed in range(120):
         rng = np.random.default_rng(seed)
         # A probability's observed variables have no copies, so it takes more variables for any to disagree.
         size, states = (9, (2,)) if kind == "probability" else (6, (2, 2, 3))
@@ -117,7 +117,7 @@ def test_no_live_network_passes_a_bound(kind):
         relaxed = sweeps.values(sweeps.choices(live, reference), len(live), sweeps.inputs(level))[NEAR, :, sweeps.root]
         tighter += (found.bound < relaxation.sense * relaxed - 1e-9).any()
         limited += any(sweeps.is_limited)
-    assert min(tighter, limited) >= 5 and discarded >= 300
+    assert min(tighter, limited) >= 15 and discarded >= 500
 
 
 @pytest.mark.parametrize("seed", range(30))
