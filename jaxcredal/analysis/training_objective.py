@@ -182,8 +182,8 @@ def _tight_order(network: CredalNetwork, event: dict[str, str], memory_limit: fl
     def cost(rating: Rating) -> tuple[float, ...]:
         return (rating.bound + _WORTH_A_DOUBLING * math.log2(1 + rating.circuit.plan.edges),)
 
-    search = OrderSearch(loop.problem, Rating.of_pass(first.circuit, first.root), cost)
-    search.allow(min(_MOST_ORDERS, _EDGES_FOR_ALL_ORDERS // max(first.circuit.plan.edges, 1)))
+    orders = min(_MOST_ORDERS, _EDGES_FOR_ALL_ORDERS // max(first.circuit.plan.edges, 1))
+    search = OrderSearch(loop.problem, Rating(first.circuit, first.root), orders, cost)
     loop.run(search)
     return search.best.circuit.plan.order
 

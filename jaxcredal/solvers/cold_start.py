@@ -2,12 +2,12 @@
 
 from ..circuit.lanes import compiled_shapes
 from ..circuit.passes import forward_and_back
-from ..engines.dense.proving import TablePasses
-from ..engines.dense.witnessing import TableClimb, TableWitness
+from ..engines.dense.witnessing import TableClimb
 from ..engines.hulls import HullElimination
 from ..engines.local_search import MOST_TRIALS
 from ..engines.ties import TiedTree
 from .loop import Loop
+from .tables import begin_on_tables
 
 _MOST_EDGES = 100_000
 _MOST_PASSES, _HULL_SECONDS = 12, 0.2
@@ -29,9 +29,7 @@ def closes_without_kernel(loop: Loop) -> bool:
         return False
     if compiled_shapes(forward_and_back):
         return False
-    started, first = budget.elapsed, loop.run_once(TableWitness)
-    if passes := loop.prepare(TablePasses):
-        loop.step(passes)
+    started, (first, _) = budget.elapsed, begin_on_tables(loop)
     loop.run(loop.prepare(TableClimb, first.network), MOST_TRIALS, _ENDS)
     if not loop.is_over:
         loop.run(loop.prepare(TiedTree, problem.circuit), _MOST_PASSES, _ENDS)

@@ -26,6 +26,4 @@ class CUBMax(Solver):
         check_count("orders", self.orders)
 
     def _narrow(self, loop: Loop, first: MaxPass) -> None:
-        if search := loop.prepare(OrderSearch, Rating.of_pass(first.circuit, first.root)):
-            search.allow(self.orders - 1)
-            loop.run(search)
+        loop.run(loop.prepare(OrderSearch, Rating(first.circuit, first.root), self.orders - 1))

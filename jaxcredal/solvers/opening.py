@@ -5,16 +5,15 @@ import math
 from ..compiler.building import fits
 from ..compiler.task import left_out
 from ..engines.dense.evidence import is_ruled_out
-from ..engines.dense.orders import TableOrders
-from ..engines.dense.proving import EntryLimits, TablePasses, is_timed
-from ..engines.dense.reduction import Reduction, SolvePart
-from ..engines.dense.witnessing import TableClimb, TableWitness
+from ..engines.dense.proving import is_timed
+from ..engines.dense.reduction import SolvePart
 from ..engines.max_pass import MaxPass
 from ..engines.odds import PairwiseOdds, Polytree
 from ..engines.query import impossible_evidence
 from .cold_start import closes_without_kernel
 from .loop import Loop
 from .polytopes import narrow_by_programs, needs_programs
+from .tables import narrow_on_tables, tighten_on_tables
 
 _CIRCUIT_EDGES_PER_SECOND = 2.5e6  # To build one and take its first bracket.
 _MANY_TABLES, _MUCH_EVIDENCE = 100, 8  # With fewer observations, a max pass is nearly always the tighter.
@@ -22,11 +21,7 @@ _COLLAPSED = 1e-6  # From the objective's greatest value.
 _TABLE_SECONDS_PER_VARIABLE = 2e-3  # The least that a first bracket on tables takes.
 _EDGES_PER_ENTRY = 8  # What an entry of the network's own tables costs a circuit.
 _CIRCUIT_NEEDS = 2  # After tables, a circuit is built if this many times its first bracket's time is left.
-# These are shares of the budget.
-_FIRST_CIRCUIT_TAKES = 0.1  # If it would take more, tables go first.
-_FIRST_TRIAL_BY = 0.7  # A climb's first trial gains nearly all that there is to gain.
-_ENTRY_LIMITS_BY = 0.8
-_CLIMB_BY, _ORDERS_BY = 0.5, 0.9  # The first holds where other orders may follow the climb.
+_FIRST_CIRCUIT_TAKES = 0.1  # Of the budget. If it would take more, tables go first.
 
 
 def first_bracket(loop: Loop, trials_on_tables: int = 1, solve_part: SolvePart | None = None) -> MaxPass | None:
@@ -41,7 +36,7 @@ def first_bracket(loop: Loop, trials_on_tables: int = 1, solve_part: SolvePart |
         raise impossible_evidence()
     if needs_programs(query):
         if not narrow_by_programs(loop, may_branch=solve_part is not None):
-            _narrow_on_tables(loop, trials_on_tables, solve_part)
+            narrow_on_tables(loop, trials_on_tables, solve_part)
         return None
     if _closes_as_polytree(loop, is_paper_bound=solve_part is None and not query.is_ratio):
         return None
@@ -50,22 +45,16 @@ def first_bracket(loop: Loop, trials_on_tables: int = 1, solve_part: SolvePart |
     seconds = _seconds_for_circuit(loop)
     on_tables = len(query.task.names) * _TABLE_SECONDS_PER_VARIABLE
     if seconds == math.inf or seconds > max(max(budget.seconds, 1) * _FIRST_CIRCUIT_TAKES, on_tables):
-        is_cramped = _narrow_on_tables(loop, trials_on_tables, solve_part, _CIRCUIT_NEEDS * seconds)
+        is_cramped = narrow_on_tables(loop, trials_on_tables, solve_part, _CIRCUIT_NEEDS * seconds)
         if seconds == math.inf or loop.is_over or _CIRCUIT_NEEDS * seconds > budget.seconds_left:
             lacks_time = seconds < math.inf or (is_timed(budget) and loop.incumbent.is_loosened and not is_cramped)
             loop.shortage = "out of time" if lacks_time else "out of memory"
             if solve_part and (is_cramped or not loop.incumbent.is_loosened):
-                try_orders_on_tables(loop)
+                tighten_on_tables(loop, loop.incumbent.upper)
             return None
     elif solve_part and closes_without_kernel(loop):
         return None
     return loop.run_once(MaxPass)
-
-
-def try_orders_on_tables(loop: Loop) -> None:
-    """Give the time that is left to other orders."""
-    if not loop.is_over and loop.budget.used < _ORDERS_BY:
-        loop.run(loop.prepare(TableOrders))
 
 
 def bound_by_odds(loop: Loop) -> None:
@@ -93,30 +82,3 @@ def _seconds_for_circuit(loop: Loop) -> float:
         return math.inf
     size = problem.plan.edges + _EDGES_PER_ENTRY * problem.plan.task.entries
     return size / _CIRCUIT_EDGES_PER_SECOND * (3 if problem.query.is_ratio else 1)
-
-
-def _narrow_on_tables(loop: Loop, trials: int, solve_part: SolvePart | None, for_circuit: float = math.inf) -> bool:
-    """Spend the budget on small tables first, and then on larger ones. Tell whether the memory limited them.
-
-    If a circuit can follow, in `for_circuit` seconds, the witness climbs there.
-    """
-    incumbent = loop.incumbent
-    first = loop.run_once(TableWitness)
-    if passes := loop.prepare(TablePasses):
-        loop.step(passes)
-    climb, limits = loop.prepare(TableClimb, first.network), loop.prepare(EntryLimits, first.objective)
-    loop.run(climb, min(trials, 1), _FIRST_TRIAL_BY if is_timed(loop.budget) else 1)
-    if solve_part and not loop.is_over:
-        loop.run(loop.prepare(Reduction, first.objective, solve_part))
-    while passes and incumbent.is_loosened and not (loop.is_over or passes.is_finished):
-        if passes.is_far_from_whole:
-            loop.run(limits, until=_ENTRY_LIMITS_BY)
-        loop.run(passes, 1)
-    if incumbent.is_loosened:  # A whole pass is tighter than the limits.
-        loop.run(limits, until=_ENTRY_LIMITS_BY)
-    if for_circuit == math.inf or for_circuit > loop.budget.seconds_left:
-        orders_follow = (
-            solve_part and is_timed(loop.budget) and loop.problem.order is None and not incumbent.is_loosened
-        )
-        loop.run(climb, trials - climb.steps if climb else 0, _CLIMB_BY if orders_follow else 1)
-    return bool(passes and passes.is_cramped)

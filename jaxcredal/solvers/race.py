@@ -1,17 +1,16 @@
 """The part of the default schedule that races trees on different circuits, in rounds that grow longer."""
 
-import contextlib
 import math
-from collections.abc import Generator
+from functools import cached_property
 
 import numpy as np
 
-from ..engines.budget import Declined, Shortage
+from ..compiler.building import fits
+from ..engines.budget import Shortage
+from ..engines.dense.orders import RatedPlan, TableOrders
 from ..engines.faces.tree import FaceTree
 from ..engines.max_pass import MaxPass
-from ..engines.order_search import OrderSearch, Rating, rate_by_max_pass
-from ..engines.problem import Problem
-from ..engines.protocol import Finding
+from ..engines.order_search import Rating
 from ..engines.relaxation.circuit import QueryCircuit
 from ..engines.ties import Ladder, TiedTree
 from ..engines.tree import Tree
@@ -21,7 +20,8 @@ LARGE_CIRCUIT = 30_000
 """A circuit with more edges than this has slow passes, so less is tried on it."""
 
 _FIRST_PASSES = 16
-_PASSES_PER_ORDER, _MOST_ORDERS = 2, 120
+_MOST_ORDERS = 240
+_SECONDS_TO_REPLANT = 3e-6  # For each edge: to build a circuit, and to give its tree a few passes.
 _WORTH_A_TREE = 0.93  # A new circuit's effort, as a share of the last one's.
 _EDGES_POWER = 0.15  # On hard queries the gap falls as about this power of the nodes.
 _MOST_KERNELS = 2
@@ -36,18 +36,14 @@ class Race:
     """The leader is the tree with the lowest bound. It alone is kept, and it gets most of each round."""
 
     def __init__(self, loop: Loop, first: MaxPass) -> None:
-        self._loop, self._incumbent, self._first = loop, loop.incumbent, first.circuit
-        self._tightest = first
-        """This is the lowest max pass so far, from which a face tree starts."""
+        self._loop, self._incumbent = loop, loop.incumbent
+        self._first = self._for_faces = Rating(first.circuit, first.root)
+        self._latest, self._last_tried = first.circuit, RatedPlan(first.circuit.plan, self._first.bound)
+        self._kernel_shapes = [first.circuit.kernel_shape(first.circuit.lanes)]
         self._leader: Tree | None = loop.prepare(TiedTree, first.circuit) or self._face_tree()
         self._ties_suit = isinstance(self._leader, TiedTree)
-        self._may_reorder = loop.problem.order is None and OrderSearch.name not in loop.without
-        self._kernel_shapes = [first.circuit.kernel_shape(first.circuit.lanes)]
-        self._orders: OrderSearch | None = None
-        self._last_tried = _unrated(first.circuit)
-        self._passes, self._orders_left, self._is_stalled = 0, _MOST_ORDERS, False
-        # A pass through a large circuit has fewer lanes, so an order costs more passes.
-        self._passes_per_order = _PASSES_PER_ORDER * (2 if first.circuit.program.edges > LARGE_CIRCUIT else 1)
+        self._may_reorder = loop.problem.order is None and TableOrders.name not in loop.without
+        self._passes, self._orders_left, self._passes_per_order, self._is_stalled = 0, _MOST_ORDERS, 1, False
 
     @property
     def is_finished(self) -> bool:
@@ -111,7 +107,10 @@ class Race:
         return bool(self._leader.estimates().max(initial=-np.inf) - self._incumbent.cutoff > _FAR_FROM_CLOSED)
 
     def _face_tree(self) -> FaceTree | None:
-        return self._loop.prepare(FaceTree, self._tightest.circuit, self._tightest.root)
+        """Start a face tree on the latest circuit for which there is a kernel."""
+        if self._for_faces.circuit is not self._latest and self._admits_kernel(self._latest):
+            self._for_faces = Rating(self._latest, self._loop.run_once(MaxPass, self._latest).root)
+        return self._loop.prepare(FaceTree, *self._for_faces)
 
     @property
     def _is_tied_ratio(self) -> bool:
@@ -130,49 +129,36 @@ class Race:
 
     def _try_orders(self) -> None:
         loop, count = self._loop, min(self._passes // self._passes_per_order, self._orders_left)
-        if not count:
+        if not count or (orders := self._orders) is None:
             return
-        if self._orders is None:
-            first = self._preview(self._first) if self._ties_suit else Rating.of_pass(self._first, self._tightest.root)
-            growth = _LARGE_GROWTH if self._first.program.edges > LARGE_CIRCUIT else _SMALL_GROWTH
-            self._orders, self._last_tried = loop.prepare(OrderSearch, first, self._effort, self._rate, growth), first
-        assert self._orders is not None  # It never declines.
         self._orders_left -= count
-        self._orders.allow(count)
-        loop.run(self._orders, until=(1 + 3 * loop.budget.used) / 4)
-        best = self._orders.best
-        if self.is_finished or not self._effort(best)[0] < _WORTH_A_TREE * self._effort(self._last_tried)[0]:
+        orders.proposals.allow(count)
+        loop.run(orders, until=(1 + 3 * loop.budget.used) / 4)
+        plan = orders.best.plan
+        is_better = orders.effort(orders.best) < _WORTH_A_TREE * orders.effort(self._last_tried)
+        is_in_reach = fits(plan, loop.budget.memory / 2) and loop.budget.allows(plan.edges * _SECONDS_TO_REPLANT)
+        if self.is_finished or not (is_better and is_in_reach):
             self._passes_per_order *= 3
             return
-        self._last_tried = best
-        if self._is_tied_ratio and self._admits_kernel(best.circuit):
-            rival = loop.run_once(MaxPass, best.circuit)
-            self._tightest = min(self._tightest, rival, key=lambda each: float(each.root.guaranteed[0]))
-        if best.root is not None:
-            self._challenge(loop.prepare(FaceTree, best.circuit, best.root), self._passes)
+        self._last_tried, self._latest = orders.best, loop.problem.circuit_for(plan)
+        if not self._ties_suit:
+            if self._admits_kernel(self._latest):
+                self._challenge(self._face_tree(), self._passes)
         elif self._wants_ladder:  # The leader would start afresh in any case.
-            if rival_tree := loop.prepare(TiedTree, best.circuit):
+            if rival_tree := loop.prepare(TiedTree, self._latest):
                 self._leader, self._is_stalled = rival_tree, False
                 loop.run(rival_tree, 1)
         else:
-            tree: Tree | None = loop.prepare(TiedTree, best.circuit)
+            tree: Tree | None = loop.prepare(TiedTree, self._latest)
             self._challenge(
                 loop.prepare(Ladder, tree) if tree and isinstance(self._leader, Ladder) else tree, self._passes
             )
 
-    def _rate(self, problem: Problem, circuit: QueryCircuit) -> Generator[Finding, None, Rating]:
-        if self._ties_suit:
-            return self._preview(circuit)
-        return (yield from rate_by_max_pass(problem, circuit)) if self._admits_kernel(circuit) else _unrated(circuit)
-
-    def _preview(self, circuit: QueryCircuit) -> Rating:
-        """Rate a circuit by the max pass that a tied tree's first sweep makes, which needs no kernel compiled.
-
-        Rating it by the tied bound itself finds no better circuits.
-        """
-        with contextlib.suppress(Declined):
-            return Rating(circuit, *TiedTree(self._loop.problem, circuit).preview())
-        return _unrated(circuit)
+    @cached_property
+    def _orders(self) -> TableOrders | None:
+        """Rate orders by their max pass. Rating them by the tied bound itself finds no better circuits."""
+        growth = _LARGE_GROWTH if self._first.circuit.program.edges > LARGE_CIRCUIT else _SMALL_GROWTH
+        return self._loop.prepare(TableOrders, self._last_tried, growth, _EDGES_POWER, self._first.blame())
 
     def _admits_kernel(self, circuit: QueryCircuit) -> bool:
         """Allow only a few kernels. Compiling is not counted in the budget, but the user waits for it all the same."""
@@ -183,15 +169,7 @@ class Race:
             self._kernel_shapes.append(needed)
         return any(kernel_shape.serves(needed) for kernel_shape in self._kernel_shapes)
 
-    def _effort(self, rating: Rating) -> tuple[float, ...]:
-        """Estimate a circuit's cost. A tree grows steeply with the gap, so a smaller gap is worth many edges."""
-        return (max(rating.bound - self._incumbent.value, 0) * (rating.circuit.program.edges + 5_000) ** _EDGES_POWER,)
-
     def _challenge(self, rival: Tree | None, passes: int) -> None:
         self._loop.run(rival, passes, (1 + 3 * self._loop.budget.used) / 4)
         if rival and self._leader and rival.upper < self._leader.upper:
             self._leader = rival
-
-
-def _unrated(circuit: QueryCircuit) -> Rating:
-    return Rating(circuit, math.inf, np.zeros(sum(len(block.owners) for block in circuit.blocks)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..engines.climbing import LocalSearch, scattered_starts
 from ..engines.dense.reduction import SolvePart
+from ..engines.dense.tying import TiedTables
 from ..engines.hulls import HullElimination
 from ..engines.max_pass import MaxPass
 from ..engines.quantities.moments import MomentCuts
@@ -13,8 +14,8 @@ from ..engines.quantities.replicas import SumQuery
 from ..engines.relaxation.blocks import Weights
 from ..engines.sharing import BoxTree, SharedAscent, UntiedSearch
 from .loop import Loop
-from .opening import try_orders_on_tables
 from .race import LARGE_CIRCUIT, Race
+from .tables import tighten_on_tables
 
 _CLIMBING_ENDS = 0.1  # A share of the budget.
 _SECONDS_TO_PLANT = 3e-7  # A tree, for each edge of its circuit.
@@ -39,6 +40,8 @@ def close_gap(loop: Loop, first: MaxPass) -> None:
     race, hulls_may_gain = Race(loop, first), True
     for number in itertools.count():
         race.run_round()
+        if not number and circuit.program.edges > LARGE_CIRCUIT and not loop.is_over:
+            loop.run(loop.prepare(TiedTables, circuit.plan), 1)
         if hulls_may_gain and number in _HULLS_TAKE and race.has_time_to_spare:
             share, most = _HULLS_TAKE[number]
             hulls = loop.prepare(HullElimination, min(share * budget.seconds_left, most))
@@ -47,7 +50,7 @@ def close_gap(loop: Loop, first: MaxPass) -> None:
         if race.is_finished:
             loop.shortage = race.shortage
             if race.shortage:
-                try_orders_on_tables(loop)
+                tighten_on_tables(loop, float(first.root.guaranteed[0]))
             return
 
 

@@ -83,7 +83,7 @@ def test_kinds_of_set_mix_freely(seed, name, with_evidence):
 @pytest.mark.parametrize("with_evidence", [False, True])
 @pytest.mark.parametrize(("tree", "without"), [("tied tree", []), ("face tree", ["tied tree"])])
 def test_the_tree_alone_is_exact(tree, without, with_evidence):
-    solver = with_engines(SOLVERS["exact"], without=["hull elimination", "local search", "order search", *without])
+    solver = with_engines(SOLVERS["exact"], without=["hull elimination", "local search", "table orders", *without])
     closed = 0
     for network, optimum, event, evidence, truth in loose_cases(8, with_evidence, ("interval", "vertices", "mixture")):
         bracket = optimum(network, event, evidence, solver)

@@ -20,7 +20,7 @@ def both_trees_narrow_and_agree(seed, given):
     network = tangled(np.random.default_rng(seed), 8, 0.01 if given else 0.08, states=(2,))
     event = {"V5": "s0"} if given else {"V5": "s0", "V6": "s1", "V7": "s0"}
     optimum = jc.max_probability if seed % 2 else jc.min_probability
-    others = ["hull elimination", "local search", "order search"]
+    others = ["hull elimination", "local search", "table orders"]
     tied = optimum(network, event, given, with_engines(PATIENT, without=[*others, "face tree"]))
     faces = optimum(network, event, given, with_engines(PATIENT, without=[*others, "tied tree"]))
     first = optimum(network, event, given, jc.CUB())

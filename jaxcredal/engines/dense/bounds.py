@@ -18,7 +18,7 @@ from ...compiler.task import Task
 from ...numerics import Scaled, rounding_error, widen
 from .buckets import Buckets
 from .factors import Factor, normalise
-from .rows import ByParents, ByRow, RowMaximiser, row_maximiser
+from .rows import ByParents, ByRow, row_maximiser
 from .splitting import SampledWorlds
 
 BYTES_PER_ENTRY = 40
@@ -59,14 +59,20 @@ class MiniBucketPasses:
         entries: float,
         memory: float,
         is_late: Callable[[], bool] = bool,
+        before_each: "Callable[[TablePass, int], None] | None" = None,
     ) -> PassResult:
-        """Bound the task's signed sum, or its probability times the sign. A late pass goes on with small tables."""
-        this = _Pass(self)
+        """Bound the task's signed sum, or its probability times the sign. A late pass goes on with small tables.
+
+        `before_each` is shown the pass, and the variable that it is about to eliminate.
+        """
+        this = TablePass(self)
         buckets = this.buckets
         if inputs is not None:
             this.begin(widen(inputs, self.relative, np.sign(inputs)))
         is_cramped = False
         for variable in self.order:
+            if before_each:
+                before_each(this, variable)
             room = (memory - buckets.bytes) / (BYTES_PER_ENTRY * len(self.signs))
             splits = buckets.splits
             this.eliminate(variable, min(entries, room, _LATE_ENTRIES if is_late() else math.inf))
@@ -77,7 +83,7 @@ class MiniBucketPasses:
         return PassResult(Scaled(widened, root.exponent), buckets.splits > 0, is_cramped)
 
 
-class _Pass:
+class TablePass:
     """This is one pass. As in the compiler, a factor has one axis for all the features of a rule."""
 
     def __init__(self, passes: MiniBucketPasses) -> None:
@@ -104,7 +110,7 @@ class _Pass:
         self.buckets.shrink(variable, self._task.parents[variable] if rows else None, entries)
         product, unseen = self.buckets.product(variable)
         if rows:
-            made = self._sum_out(product, variable, rows)
+            made = self.greatest(product, variable)
         else:
             rest = [axis for axis in product.scope if axis != variable]
             known = product.over([*rest, variable])
@@ -113,6 +119,30 @@ class _Pass:
             made = self._with_rule(Factor((*rest, rule_axis), values, product.exponent))
         self.buckets.put(made, unseen)
         self.buckets.pass_on(variable, made.scope if rows else [rule_axis], unseen)
+
+    def greatest(self, factor: Factor, variable: int) -> Factor:
+        """Return the greatest expectation of the factor over the variable, in each row of its table."""
+        task, sizes, rows = self._task, self.buckets.sizes, self._rows[variable]
+        parents = task.open_axes(task.network.graph[task.names[variable]])
+        shared = [axis for axis in parents if axis in factor.scope]
+        fresh = [axis for axis in parents if axis not in factor.scope]
+        rest = [axis for axis in factor.scope if axis != variable and axis not in parents]
+        outer, inner, states = *map(self.buckets.size, (shared, fresh)), sizes[variable]
+
+        def arrange(table: ByRow) -> ByParents:
+            shaped = table.reshape(*(sizes[axis] for axis in parents), -1)
+            return shaped.transpose(*map(parents.index, shared + fresh), -1).reshape(outer, inner, -1)
+
+        best, shape = rows.for_layout(arrange), [sizes[axis] for axis in rest]
+        known = factor.over([*shared, variable, *rest])
+        known = np.broadcast_to(known, (len(known), *(sizes[axis] for axis in shared), states, *shape))
+        values = np.empty((len(known), outer, inner, *shape))
+        for side, part in itertools.product(range(len(known)), _chunks(shape, _CHUNK // (outer * max(inner, states)))):
+            target = values[side][(slice(None), slice(None), *part)]
+            functions = known[side][(*[slice(None)] * (len(shared) + 1), *part)]
+            target[...] = best(np.ascontiguousarray(functions).reshape(outer, states, -1)).reshape(target.shape)
+        scope = (*shared, *fresh, *rest)
+        return normalise(scope, values.reshape(-1, *(sizes[axis] for axis in scope)), factor.exponent)
 
     def _with_rule(self, factor: Factor) -> Factor:
         """Replace the last axis by its rule's one outcome, if the rule has no feature left to read."""
@@ -134,30 +164,6 @@ class _Pass:
             made = ((*rest, axis, feature), values) if rule.features else ((*rest, feature), values[..., 0, :])
             self.buckets.put(Factor(*made, factor.exponent), unseen)
         self._rules[axis] = rule
-
-    def _sum_out(self, factor: Factor, variable: int, rows: RowMaximiser) -> Factor:
-        """Return the greatest expectation of the factor over the variable, in each row of its table."""
-        task, sizes = self._task, self.buckets.sizes
-        parents = task.open_axes(task.network.graph[task.names[variable]])
-        shared = [axis for axis in parents if axis in factor.scope]
-        fresh = [axis for axis in parents if axis not in factor.scope]
-        rest = [axis for axis in factor.scope if axis != variable and axis not in parents]
-        outer, inner, states = *map(self.buckets.size, (shared, fresh)), sizes[variable]
-
-        def arrange(table: ByRow) -> ByParents:
-            shaped = table.reshape(*(sizes[axis] for axis in parents), -1)
-            return shaped.transpose(*map(parents.index, shared + fresh), -1).reshape(outer, inner, -1)
-
-        best, shape = rows.for_layout(arrange), [sizes[axis] for axis in rest]
-        known = factor.over([*shared, variable, *rest])
-        known = np.broadcast_to(known, (len(known), *(sizes[axis] for axis in shared), states, *shape))
-        values = np.empty((len(known), outer, inner, *shape))
-        for side, part in itertools.product(range(len(known)), _chunks(shape, _CHUNK // (outer * max(inner, states)))):
-            target = values[side][(slice(None), slice(None), *part)]
-            functions = known[side][(*[slice(None)] * (len(shared) + 1), *part)]
-            target[...] = best(np.ascontiguousarray(functions).reshape(outer, states, -1)).reshape(target.shape)
-        scope = (*shared, *fresh, *rest)
-        return normalise(scope, values.reshape(-1, *(sizes[axis] for axis in scope)), factor.exponent)
 
 
 def _chunks(shape: Sequence[int], entries: int) -> list[tuple[int | slice, ...]]:

@@ -35,6 +35,11 @@ class Buckets:
         self._hidden: dict[int, set[int]] = {}
         self._serial = itertools.count()
 
+    @property
+    def factors(self) -> list[Factor]:
+        """List all the factors that wait."""
+        return list(self._factors.values())
+
     def size(self, scope: Iterable[int]) -> int:
         """Return the number of entries in a table over these axes."""
         return math.prod(map(self.sizes.__getitem__, scope))

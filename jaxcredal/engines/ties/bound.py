@@ -36,8 +36,6 @@ class TiedBounds(NamedTuple):
     """This estimates how much of the gap between the bound and the reference arises in each row."""
     induced_gap: Float[Any, "lanes rows"]
     """This estimates how much of it arises below each row, because the row's choice widens the flows' ranges."""
-    relaxed: Float[Any, " lanes"]
-    """This is the value of the max pass, without allowance for rounding."""
 
 
 class Charges(NamedTuple):
@@ -75,7 +73,6 @@ def tied_bounds(
         tied.gains,
         tied.own_gap + greatest - xp.take_along_axis(charge, reference, 1),
         tied.induced_gap,
-        circuit.sense * top[RELAXED],
     )
 
 

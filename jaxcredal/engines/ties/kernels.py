@@ -132,9 +132,7 @@ class Layers:
     def __init__(self, sweeps: Sweeps, device: Device, memory: float) -> None:
         self.lanes = int(min(memory / (BYTES_PER_NUMBER * sweeps.size), SEARCH_LANES))
         self._seconds = _DEVICE_SECONDS_PER_LAYER * len(sweeps.layers) + _DEVICE_SECONDS * sweeps.size * self.lanes
-        self._no_limits = np.repeat([[0], [np.inf]], sweeps.slots, 1)
-        listed = sweeps.vertices
-        root = Nodes(np.packbits(np.ones((1, len(listed.row_of)), bool), axis=1), listed.starts[None])
+        self._no_limits, root = sweeps.no_limits, Nodes.root(sweeps.vertices, sweeps.vertices.starts)
         self.example = self._arguments(root, sweeps.inputs(0.0), 0.0, None)
         self.key = kernel_key(judge, sweeps, self.example, device)
 

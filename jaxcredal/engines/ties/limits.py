@@ -66,7 +66,7 @@ class FlowLimits:
                 return
             least = self._extreme_flows(nodes, choices, np.minimum(relaxed, opposite), relaxed, LEAST)
             most = self._extreme_flows(nodes, choices, np.maximum(abs(relaxed), abs(opposite)), relaxed, MOST)
-            limits = np.repeat([[0], [np.inf]], sweeps.slots, 1) if self.limits is None else self.limits.copy()
+            limits = (sweeps.no_limits if self.limits is None else self.limits).copy()
             limits[:, nodes] = widen(least, sweeps.phi, -1), widen(most, sweeps.phi, 1)
             self.limits, self._pending[nodes] = limits, False
 

@@ -17,6 +17,11 @@ class Nodes(NamedTuple):
     live: Bits
     reference: Reference
 
+    @classmethod
+    def root(cls, vertices: VertexList, reference: Int[np.ndarray, " rows"]) -> "Nodes":
+        """Return the one node in which every vertex is live."""
+        return cls(np.packbits(np.ones((1, len(vertices.row_of)), bool), axis=1), reference[None])
+
     def only(self, lanes: Any) -> "Nodes":
         """Return the nodes that an index or a mask selects."""
         return Nodes(self.live[lanes], self.reference[lanes])

@@ -5,6 +5,7 @@ Among its live vertices, each lane has a reference network. The sweeps take a wh
 """
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +69,11 @@ class Sweeps:
         """Return each class's value above the level, raised so that the listed vertices bound the true sets."""
         excess = self.circuit.inputs(np.array([level], float), False)[:, 0]
         return np.asarray(excess + 2 * self.rho * abs(excess))
+
+    @cached_property
+    def no_limits(self) -> Limits:
+        """Return limits that every flow meets."""
+        return np.repeat([[0], [np.inf]], self.slots, 1)
 
     def choices(self, live: Live, reference: Reference) -> list[Choices]:
         """Return each layer's live vertices, and the ranges of its weights."""

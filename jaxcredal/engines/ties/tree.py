@@ -15,7 +15,7 @@ from ..protocol import Finding, Proof, Witness
 from ..relaxation.circuit import QueryCircuit
 from ..relaxation.weights import weights_of_witness
 from ..tree import Tree
-from .bound import least_evidence, tied_bounds
+from .bound import least_evidence
 from .kernels import BYTES_PER_NUMBER, Kernels
 from .limits import FlowLimits
 from .nodes import Nodes, cut, estimates_of, live_in_any, pack, unpack
@@ -28,7 +28,7 @@ Ends = Float[np.ndarray, "2 lanes"]
 """These are a bound on each lane, and an estimate of the level at which it would close."""
 
 _SECONDS_TO_TIGHTEN = 8e-7  # For each number in a sweep.
-_LISTING_TAKES = 0.3  # A share of the time left.
+_LISTING_TAKES, _TIGHTENING_TAKES = 0.3, 0.1  # Shares of the time left.
 _TIGHTENING_FIRST, _TIGHTENING_EVERY, _TIGHTENING_BATCHES = 2, 6, 2  # Many queries end within two passes.
 _COMPILED_SPACING = 16  # Beside a compiled kernel, tightening costs more. Its turns then also move further apart.
 _AGAIN_BELOW = 0.3  # A node that kept less than this share of its gap is bounded again before it is cut.
@@ -66,8 +66,7 @@ class TiedTree(Tree):
         """These count the passes and the nodes since the start."""
         self.open: OpenNodes[bytes] = OpenNodes(circuit.spare_memory / 4)
         reference = vertices.nearest(weights_of_witness(circuit, self.problem.incumbent.witness))
-        whole = np.packbits(np.ones((1, len(vertices.row_of)), bool), axis=1)
-        self._push(np.full((2, 1), circuit.query.limits[1], float), Nodes(whole, reference[None]))
+        self._push(np.full((2, 1), circuit.query.limits[1], float), Nodes.root(vertices, reference))
 
     @property
     def level(self) -> float:
@@ -81,15 +80,6 @@ class TiedTree(Tree):
     def estimates(self) -> ByLane:
         """Estimate the level at which each open node would close at once, for a sample that has the best."""
         return estimates_of(self.open.sample(_SAMPLE))
-
-    def preview(self) -> tuple[float, Float[np.ndarray, " rows"]]:
-        """Estimate the max pass's bound, and each row's part in the gap. This needs no kernel compiled."""
-        live, reference = unpack(self._vertices, [next(iter(self.open))])
-        with np.errstate(all="ignore"):
-            inputs = self._sweeps.inputs(self.level)
-            tied = tied_bounds(self._sweeps, live_in_any(self._vertices, live)[None], reference, inputs)
-            relaxed = self._objective(tied.relaxed, tied.least_evidence, self.level)
-        return float(relaxed[0]), np.nan_to_num(tied.own_gap[0])
 
     def step(self) -> Iterator[Finding]:
         """Bound the best open nodes, and close, narrow or cut each."""
@@ -116,7 +106,7 @@ class TiedTree(Tree):
         self._tighten_at = self.passes + (self.passes if self.kernels.is_compiled else _TIGHTENING_EVERY)
         self._limits = limits = self._limits or FlowLimits(sweeps)
         fits = limits.bytes + BYTES_PER_NUMBER * sweeps.size <= self.circuit.spare_memory / 2
-        seconds = self.seconds_per_step + sweeps.size * _SECONDS_TO_TIGHTEN
+        seconds = self.seconds_per_step + sweeps.size * _SECONDS_TO_TIGHTEN / _TIGHTENING_TAKES
         if fits and len(self.open) <= _MOST_NODES_FOR_LIMITS and self.problem.budget.allows(seconds):
             live, reference = unpack(self._vertices, list(self.open))
             with np.errstate(all="ignore"):

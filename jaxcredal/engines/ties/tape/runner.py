@@ -71,7 +71,7 @@ class Tape:
             vertices = np.append(np.flatnonzero(live_in_any(listed, nodes.live)), extra)
             call.listed[: len(vertices)], call.inputs[: len(first)] = vertices, first
             call.firsts[: rows + 2] = vertices.searchsorted(np.append(listed.starts, [extra, extra + 1]))
-            call.flow_limits[: sweeps.slots] = (0, np.inf) if limits is None else limits.T
+            call.flow_limits[: sweeps.slots] = (sweeps.no_limits if limits is None else limits).T
             call.counts[:] = self._groups, sweeps.slots - 1, len(first), rows, sweeps.root
             call.numbers[:] = sweeps.circuit.sense, sweeps.phi, sweeps.root_error, target
             work, found = self._executable(work, self._on_device, call)
@@ -80,7 +80,7 @@ class Tape:
         return Verdicts(*by_lane, kept[:width].T, responses[:rows].T, runners_up[:rows].T, scores[:rows].T)  # type: ignore[call-arg]
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0)  # There are only about ten shapes, so this needs no bounded cache.
 def _blank_workspace(shape: CodeShape) -> Workspace:
     return Workspace.blank(shape, jnp.zeros)
 
