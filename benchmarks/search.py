@@ -18,27 +18,21 @@ from .conditionals import OBSERVED, hard
 QUERIES = [(name, OBSERVED.index(observed)) for name in ("hepar2", "insurance") for observed in (5, 8)]
 
 
+def xla_seconds():
+    """The processor time of the threads that are not Python's. They run XLA's programs, but do not dispatch them."""
+    clocks = (time.pthread_getcpuclockid(thread.ident) for thread in threading.enumerate())
+    return time.process_time() - sum(map(time.clock_gettime, clocks))
+
+
 def timed(shared, seconds):
-    """Return each search's nodes and seconds, and the seconds for which its own thread waited for the tied kernel."""
-    import jax
-
-    from jaxcredal.circuit import background
-
-    waits, compiled, found = [], background.compiled, []
-
-    def run(executable, *given):
-        started = time.perf_counter()
-        results = jax.block_until_ready(executable(*given))
-        waits.append((time.perf_counter() - started) * (threading.current_thread() is threading.main_thread()))
-        return results
-
+    """Return each search's nodes and seconds, and XLA's share of its processor time."""
+    found = []
     for name, place in QUERIES:
         hard(shared, name)[place](jc.BranchAndBound(None, nodes=1_500, progress=False))  # This waits for the kernel.
-    background.compiled = lambda key: (ready := compiled(key)) and (lambda *given: run(ready, *given))
     for name, place in QUERIES:
-        waits.clear()
-        statistics = hard(shared, name)[place](jc.BranchAndBound(seconds, progress=False)).statistics
-        found.append((statistics.nodes, statistics.seconds, sum(waits)))
+        ask, whole, inside = hard(shared, name)[place], time.process_time(), xla_seconds()
+        statistics = ask(jc.BranchAndBound(seconds, progress=False)).statistics
+        found.append((statistics.nodes, statistics.seconds, (xla_seconds() - inside) / (time.process_time() - whole)))
     return found
 
 
@@ -62,10 +56,10 @@ def binary_tree(size):
 def main():
     options = arguments(__doc__, other=("", "another clone"), seconds=(30.0, "for each search"))
     shared, rows = str(options.shared), []
-    for (name, place), (nodes, seconds, waited) in zip(
+    for (name, place), (nodes, seconds, in_xla) in zip(
         QUERIES, in_checkout(HERE, timed, shared, options.seconds), strict=True
     ):
-        rows.append([name, OBSERVED[place], f"{seconds:.0f}", f"{waited / seconds:.0%}", f"{nodes / seconds:,.0f}"])
+        rows.append([name, OBSERVED[place], f"{seconds:.0f}", f"{in_xla:.0%}", f"{nodes / seconds:,.0f}"])
         if options.other:
             rate = nodes // 20 / in_checkout(options.other, seconds_for, shared, name, place, nodes // 20)
             rows[-1] += [f"{rate:,.0f}", f"{nodes / seconds / rate:.1f}"]

@@ -18,7 +18,7 @@ from .nodes import Nodes
 from .sweeps import Limits, Sweeps
 from .tape.code import MOST_STATES, CodeShape
 from .tape.runner import Tape
-from .verdicts import Verdicts, joined, judge
+from .verdicts import Pending, Verdicts, joined, judge
 
 BYTES_PER_NUMBER = 120
 """A lane of the layered sweeps takes this much memory for each number that it goes through."""
@@ -43,7 +43,8 @@ class Kernels:
         self._sweeps, self._budget, self._memory = sweeps, budget, memory
         self._host = Host(sweeps, memory)
         self._best: Kernel = self._host
-        self._spent, self._paces = 0.0, defaultdict[Kernel, float](lambda: 1.0)
+        self._spent = self._last_finish = 0.0
+        self._paces = defaultdict[Kernel, float](lambda: 1.0)
 
     @property
     def lanes(self) -> int:
@@ -58,16 +59,22 @@ class Kernels:
         kernel = self._kernel_for(nodes)
         return self._paces[kernel] * kernel.seconds_for(nodes)
 
-    def __call__(self, nodes: Nodes, level: float, target: float, limits: Limits | None) -> Verdicts:
-        """Bound the nodes at a level, and drop the vertices that cannot pass the target."""
+    def start(self, nodes: Nodes, level: float, target: float, limits: Limits | None) -> Pending:
+        """Start to bound the nodes at a level, and to drop the vertices that cannot pass the target."""
         started, kernel = self._budget.elapsed, self._kernel_for(len(nodes.live))
-        found = kernel(nodes, self._sweeps.inputs(level), target, limits)
-        seconds, pace = self._budget.elapsed - started, self._paces[kernel]
-        self._paces[kernel] = (pace + min(seconds / kernel.seconds_for(len(nodes.live)), 2 * pace)) / 2
-        self._spent += seconds
-        if self._is_worth_buffers and not self._budget.counts_nodes and self._better:
-            self._consider_compiling(self._better[0], seconds)
-        return found
+        pending = kernel.start(nodes, self._sweeps.inputs(level), target, limits)
+
+        def finish() -> Verdicts:
+            found, pace, since = pending(), self._paces[kernel], max(started, self._last_finish)
+            self._last_finish = self._budget.elapsed
+            seconds = self._last_finish - since
+            self._paces[kernel] = (pace + min(seconds / kernel.seconds_for(len(nodes.live)), 2 * pace)) / 2
+            self._spent += seconds
+            if self._is_worth_buffers and not self._budget.counts_nodes and self._better:
+                self._consider_compiling(self._better[0], seconds)
+            return found
+
+        return finish
 
     def look_for_better(self) -> None:
         """Take up a quicker kernel if one is ready, and the search has run long enough to repay its buffers."""
@@ -121,9 +128,10 @@ class Host:
         overhead = _NUMBERS_PER_LAYER * len(self._sweeps.layers) * math.ceil(nodes / max(self._fitting, 1))
         return _HOST_SECONDS * (nodes * self._sweeps.size + 2 * overhead)
 
-    def __call__(self, nodes: Nodes, inputs: Any, target: float, limits: Limits | None) -> Verdicts:
+    def start(self, nodes: Nodes, inputs: Any, target: float, limits: Limits | None) -> Pending:
         with np.errstate(all="ignore"):
-            return joined([judge(self._sweeps, *each, inputs, target, limits) for each in nodes.blocks(self._fitting)])
+            found = [judge(self._sweeps, *each, inputs, target, limits) for each in nodes.blocks(self._fitting)]
+        return lambda: joined(found)
 
 
 class Layers:
@@ -144,10 +152,10 @@ class Layers:
     def seconds_for(self, nodes: int) -> float:
         return self._seconds
 
-    def __call__(self, nodes: Nodes, inputs: Any, target: float, limits: Limits | None) -> Verdicts:
+    def start(self, nodes: Nodes, inputs: Any, target: float, limits: Limits | None) -> Pending:
         with jax.enable_x64(True), kernel_settings():
-            found = jax.device_get(self._executable(*self._arguments(nodes, inputs, target, limits)))
-        return Verdicts(*(each[: len(nodes.live)] for each in found))
+            found = self._executable(*self._arguments(nodes, inputs, target, limits))
+        return lambda: Verdicts(*(each[: len(nodes.live)] for each in jax.device_get(found)))
 
     def _arguments(self, nodes: Nodes, inputs: Any, target: float, limits: Limits | None) -> tuple[Any, ...]:
         live, reference = nodes.only(np.arange(self.lanes) % len(nodes.live))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,7 +21,7 @@ from .kernels import BYTES_PER_NUMBER, Kernels
 from .limits import FlowLimits
 from .nodes import Nodes, cut, estimates_of, live_in_any, pack, unpack
 from .sweeps import Sweeps
-from .verdicts import Verdicts
+from .verdicts import Pending, Verdicts
 from .vertices import VertexList
 
 ByLane = Float[np.ndarray, " lanes"]
@@ -34,6 +35,18 @@ _COMPILED_SPACING = 16  # Beside a compiled kernel, tightening costs more. Its t
 _AGAIN_BELOW = 0.3  # A node that kept less than this share of its gap is bounded again before it is cut.
 _MOST_CUTS, _SAMPLE = 3, 64
 _MOST_NODES_FOR_LIMITS = 20_000
+_MOST_BATCHES, _STEP_TAKES = 16, 0.02  # The second is a share of the time left.
+_CROWDED = 2  # A step has several batches once this many are open.
+_SHORT_SEARCH = 32  # Passes. Steps grow by one batch for each so many, as a schedule counts steps.
+
+
+class _Batch(NamedTuple):
+    """These nodes are being bounded at a level. `ceilings` are the bounds that they had."""
+
+    nodes: Nodes
+    ceilings: ByLane
+    level: float
+    pending: Pending
 
 
 class TiedTree(Tree):
@@ -54,7 +67,7 @@ class TiedTree(Tree):
             raise Declined("one sweep would not fit the memory")
         if not self._least_evidence > 0:
             raise Declined("some network of the set may rule out the evidence")
-        self.seconds_per_step, self._offered = self.kernels.seconds_for(1), -math.inf
+        self.seconds_per_step, self._offered, self._all_passes = self.kernels.seconds_for(1), -math.inf, 0
         self.restart(-math.inf)
 
     def restart(self, least_level: float) -> None:
@@ -83,18 +96,37 @@ class TiedTree(Tree):
 
     def step(self) -> Iterator[Finding]:
         """Bound the best open nodes, and close, narrow or cut each."""
-        budget = self.problem.budget
         self.kernels.look_for_better()
         if self.passes >= max(self._tighten_at, _COMPILED_SPACING * self.kernels.is_compiled):
             self._tighten_flows()
-        ceilings, packed = self.open.pop_best(min(self.kernels.lanes, budget.nodes_left), self.level)
-        if packed:
-            yield from self._expand(unpack(self._vertices, packed), np.array(ceilings))
-            budget.nodes_used += len(packed)
-        self.passes, self.nodes = self.passes + 1, self.nodes + len(packed)
+        # The kernel bounds one batch while the last is cut. None is left under way when the step ends.
+        batch = self._start_batch()
+        for left in reversed(range(self._batches_per_step())):
+            following = self._start_batch() if left and len(self.open) >= self.kernels.lanes else None
+            if batch:
+                yield from self._expand(batch)
+            if (batch := following) is None:
+                break
         self.open.keep_within_memory()
         self.seconds_per_step = self.kernels.seconds_for(min(len(self.open), self.kernels.lanes))
         yield Proof(self.upper, self.name, {"plan": self.circuit.plan, "level": self.level})
+
+    def _batches_per_step(self) -> int:
+        budget, kernels = self.problem.budget, self.kernels
+        if budget.counts_nodes or not kernels.is_compiled or len(self.open) < _CROWDED * kernels.lanes:
+            return 1
+        in_time = _STEP_TAKES * budget.seconds_left / kernels.seconds_for(kernels.lanes)
+        return int(max(min(in_time, self._all_passes / _SHORT_SEARCH, _MOST_BATCHES), 1))
+
+    def _start_batch(self) -> _Batch | None:
+        budget, level = self.problem.budget, self.level
+        ceilings, packed = self.open.pop_best(min(self.kernels.lanes, budget.nodes_left), level)
+        self.passes, self._all_passes = self.passes + 1, self._all_passes + 1
+        if not packed:
+            return None
+        nodes, limits = unpack(self._vertices, packed), self._limits.limits if self._limits else None
+        target = 0.0 if self.circuit.query.is_ratio else level
+        return _Batch(nodes, np.array(ceilings), level, self.kernels.start(nodes, level, target, limits))
 
     def _push(self, ends: Ends, nodes: Nodes) -> None:
         if len(nodes.live):
@@ -112,10 +144,9 @@ class TiedTree(Tree):
             with np.errstate(all="ignore"):
                 limits.tighten(live_in_any(self._vertices, live), reference[0], self.level, _TIGHTENING_BATCHES)
 
-    def _expand(self, nodes: Nodes, ceilings: ByLane) -> Iterator[Witness]:
-        cutoff, is_ratio = self.level, self.circuit.query.is_ratio
-        limits = self._limits.limits if self._limits else None
-        found = self.kernels(nodes, cutoff, 0.0 if is_ratio else cutoff, limits)
+    def _expand(self, batch: _Batch) -> Iterator[Witness]:
+        nodes, ceilings, cutoff, pending = batch
+        found, is_ratio = pending(), self.circuit.query.is_ratio
         with np.errstate(all="ignore"):
             bounds = np.fmin(self._objective(found.bound, found.least_evidence, cutoff), ceilings)
             ends = np.stack([bounds, np.fmin(self._objective(found.bound, found.evidence, cutoff), bounds)])
@@ -132,6 +163,8 @@ class TiedTree(Tree):
         again = ~closes & (is_leaf | (changed & (bounds - cutoff < _AGAIN_BELOW * (ceilings - cutoff))))
         self._push(ends[:, again], Nodes(found.kept[again], found.responses[again]))
         self._cut(found, np.flatnonzero(~closes & ~again), ends)
+        self.nodes += len(ceilings)
+        self.problem.budget.nodes_used += len(ceilings)
 
     def _cut(self, found: Verdicts, lanes: np.ndarray, ends: Ends) -> None:
         """Cut those lanes in their best rows, and then in their next best while the kernel has lanes to spare."""

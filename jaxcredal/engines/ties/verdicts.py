@@ -1,5 +1,6 @@
 """What a search needs to know of each node that was bounded."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,10 @@ class Verdicts(NamedTuple):
     """These are the best kept vertices that are no twins of those."""
     scores: Float[Any, "lanes rows"]
     """This estimates what cutting each row would gain. It is -inf if the row has no runner-up."""
+
+
+Pending = Callable[[], Verdicts]
+"""This waits for a kernel that has been started, and returns its verdicts. It may be called only once."""
 
 
 def judge(

@@ -11,7 +11,7 @@ from jaxcredal.circuit.launch import compile_seconds
 from jaxcredal.compiler.orders import chosen_plan
 from jaxcredal.engines.query import probability
 from jaxcredal.engines.relaxation.circuit import QueryCircuit
-from jaxcredal.engines.ties import kernels
+from jaxcredal.engines.ties import kernels, tree
 from jaxcredal.engines.ties.kernels import Host, Layers, Tape
 from jaxcredal.engines.ties.limits import FlowLimits
 from jaxcredal.engines.ties.nodes import Nodes, cut, estimates_of, pack, unpack
@@ -44,9 +44,9 @@ def compare(kind, sweeps, nodes, rng):
     host, flows, inputs = Host(sweeps, 2**30), FlowLimits(sweeps), sweeps.inputs(level)
     with np.errstate(all="ignore"):
         flows.tighten(np.ones(len(listed.row_of), bool), nodes.reference[0], level, 1)
-    first = host(nodes, inputs, -np.inf, flows.limits)
+    first = host.start(nodes, inputs, -np.inf, flows.limits)()
     target = 0.9 * first.bound[0] + 0.1 * first.reference[0] - 1e-9
-    ours, theirs = (kernel(nodes, inputs, target, flows.limits) for kernel in (compiled(kind, sweeps), host))
+    ours, theirs = (kernel.start(nodes, inputs, target, flows.limits)() for kernel in (compiled(kind, sweeps), host))
     for field in ("bound", "reference", "least_evidence", "evidence", "dropped"):
         assert getattr(ours, field) == pytest.approx(getattr(theirs, field), abs=1e-13), field
     assert (ours.kept == theirs.kept).all()
@@ -100,8 +100,8 @@ def test_the_children_of_a_cut_share_out_one_row():
 def test_a_search_on_the_tape_finds_the_exact_optimum(monkeypatch, is_ratio):
     monkeypatch.setattr(kernels, "_NODES_BEFORE_WAITING", 0)
     monkeypatch.setattr(runner, "_SECONDS", 1e-12)
-    calls, call = [], Tape.__call__
-    monkeypatch.setattr(Tape, "__call__", lambda *given: calls.append(1) or call(*given))
+    calls, call = [], Tape.start
+    monkeypatch.setattr(Tape, "start", lambda *given: calls.append(1) or call(*given))
     for seed in range(5):
         network = tangled(np.random.default_rng(seed), 8, 0.1, 0, (2,), reach=8)
         event, given = ({"V3": "s0"}, {"V7": "s0"}) if is_ratio else ({"V6": "s0", "V7": "s0"}, None)
@@ -118,8 +118,40 @@ def test_a_search_on_the_tape_finds_the_exact_optimum(monkeypatch, is_ratio):
     assert len(calls) >= 3
 
 
+def test_two_batches_under_way_keep_their_own_verdicts():
+    sweeps, nodes, _ = drawn("ratio", 0, 6)
+    tape, host, parts = compiled(Tape, sweeps), Host(sweeps, 2**30), list(zip(nodes.blocks(3), (0.2, 0.7), strict=True))
+    started = [tape.start(part, sweeps.inputs(level), 0.0, None) for part, level in parts]
+    for finish, (part, level) in zip(started, parts, strict=True):
+        assert finish().bound == pytest.approx(host.start(part, sweeps.inputs(level), 0.0, None)().bound, abs=1e-13)
+
+
+@pytest.mark.parametrize("is_ratio", [False, True])
+def test_no_node_is_lost_while_batches_overlap(monkeypatch, is_ratio):
+    under_way, start = [0], kernels.Kernels.start
+
+    def counted(*given):
+        under_way.append(under_way[-1] + 1)
+        finish = start(*given)
+        return lambda: under_way.append(under_way[-1] - 1) or finish()
+
+    monkeypatch.setattr(kernels.Kernels, "start", counted)
+    monkeypatch.setattr(kernels, "_MOST_HOST_LANES", 1)
+    for seed in range(6):
+        network = tangled(np.random.default_rng(seed), 8, 0.15 if is_ratio else 0.3, 0, (2,), reach=8)
+        event, given = ({"V3": "s0"}, {"V7": "s0"}) if is_ratio else (dict.fromkeys(["V5", "V6", "V7"], "s0"), None)
+        solver = jc.BranchAndBound(None, nodes=5_000, order=network.variables)
+        by_faces = jc.max_probability(network, event, given, with_engines(solver, without=["tied tree"]))
+        with monkeypatch.context() as patch:
+            patch.setattr(tree.TiedTree, "_batches_per_step", lambda _: 4)
+            off = ["hull elimination", "face tree", "local search"]
+            overlapped = jc.max_probability(network, event, given, with_engines(solver, without=off))
+        assert overlapped.exact and by_faces.exact and overlapped.upper == pytest.approx(by_faces.upper, abs=2e-9)
+    assert max(under_way) == 2 and under_way[-1] == 0
+
+
 def test_a_timed_search_goes_on_while_its_kernel_compiles(monkeypatch):
-    asked, used, release, call = [], [], threading.Event(), Tape.__call__
+    asked, used, release, call = [], [], threading.Event(), Tape.start
     compile_kernel, cached_entry = background.compile_kernel, background.cached_entry
 
     def slowly(key):
@@ -129,7 +161,7 @@ def test_a_timed_search_goes_on_while_its_kernel_compiles(monkeypatch):
 
     monkeypatch.setattr(background, "compile_kernel", slowly)
     monkeypatch.setattr(background, "cached_entry", lambda key: cached_entry(key) if release.is_set() else None)
-    monkeypatch.setattr(Tape, "__call__", lambda *given: used.append(1) or call(*given))
+    monkeypatch.setattr(Tape, "start", lambda *given: used.append(1) or call(*given))
     monkeypatch.setattr(kernels, "_SECONDS_THAT_REPAY_COMPILING", 0)
     monkeypatch.setattr(kernels, "_SECONDS_BEFORE_BUFFERS", 0)
     network, variables, values = stubborn()

@@ -93,7 +93,8 @@ def test_no_network_passes_the_bound_in_exact_arithmetic(sense, is_ratio):
                 reference = sweeps.vertices.best(bounds.gains)
         best = max(exact_values(network, chances, value_of, rng))
         assert best <= Fraction(bounds.bound[0]), seed
-        on_tape = compiled(Tape, sweeps)(Nodes(np.packbits(live, axis=1), reference), sweeps.inputs(level), 0.0, None)
+        nodes = Nodes(np.packbits(live, axis=1), reference)
+        on_tape = compiled(Tape, sweeps).start(nodes, sweeps.inputs(level), 0.0, None)()
         assert best <= Fraction(on_tape.bound[0]), seed
         reached += bounds.bound[0] - best <= 1e-10 * abs(best)
     assert reached >= 1

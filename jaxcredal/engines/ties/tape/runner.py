@@ -16,7 +16,7 @@ from ....circuit.launch import KernelKey, aligned_zeros, core_count, kernel_key,
 from ...budget import Budget
 from ..nodes import Nodes, live_in_any
 from ..sweeps import Limits, Sweeps, first_values
-from ..verdicts import Verdicts, joined
+from ..verdicts import Pending, Verdicts, joined
 from .buffers import Call, Workspace
 from .code import CodeShape, code_of
 from .program import tied_pass
@@ -53,31 +53,37 @@ class Tape:
     def seconds_for(self, nodes: int) -> float:
         return _SECONDS * self._sweeps.size * self.shape.lanes
 
-    def __call__(self, nodes: Nodes, inputs: Any, target: float, limits: Limits | None) -> Verdicts:
-        blocks, run = nodes.blocks(self.shape.lanes), partial(self._run, first_values(inputs), target, limits)
-        others = [thread_pool().submit(run, block) for block in blocks[1:]]
-        return joined([run(blocks[0]), *(other.result() for other in others)])
+    def start(self, nodes: Nodes, inputs: Any, target: float, limits: Limits | None) -> Pending:
+        """Start a block on each thread. XLA runs the calls of one thread in turn, and those of several side by side."""
+        blocks, start = nodes.blocks(self.shape.lanes), partial(self._start, first_values(inputs), target, limits)
+        others = [thread_pool().submit(start, *each) for each in enumerate(blocks[1:], 1)]
+        started = [start(0, blocks[0]), *(other.result() for other in others)]
+        return lambda: joined([finish() for finish in started])
 
-    def _run(self, first: Any, target: float, limits: Limits | None, nodes: Nodes) -> Verdicts:
-        sweeps, listed, used = self._sweeps, self._sweeps.vertices, len(nodes.live)
+    def _start(self, first: Any, target: float, limits: Limits | None, place: int, nodes: Nodes) -> Pending:
+        sweeps, listed, used, buffers = self._sweeps, self._sweeps.vertices, len(nodes.live), self._buffers
         rows, extra, width = len(listed.counts), len(listed.row_of), nodes.live.shape[1]
+        call = buffers.take_call()
+        filled = nodes if used == self.shape.lanes else nodes.only(np.arange(self.shape.lanes) % used)
+        call.live[:width], call.reference[:rows] = filled.live.T, filled.reference.T
+        # Products have one more row, whose one vertex is always live.
+        call.live[extra // 8] |= np.uint8(128 >> extra % 8)
+        call.reference[rows] = extra
+        vertices = np.append(np.flatnonzero(live_in_any(listed, nodes.live)), extra)
+        call.listed[: len(vertices)], call.inputs[: len(first)] = vertices, first
+        call.firsts[: rows + 2] = vertices.searchsorted(np.append(listed.starts, [extra, extra + 1]))
+        call.flow_limits[: sweeps.slots] = (sweeps.no_limits if limits is None else limits).T
+        call.counts[:] = self._groups, sweeps.slots - 1, len(first), rows, sweeps.root
+        call.numbers[:] = sweeps.circuit.sense, sweeps.phi, sweeps.root_error, target
         with jax.enable_x64(True), jax.disable_jit(False):
-            work, call = self._buffers.idle.pop()
-            filled = nodes if used == self.shape.lanes else nodes.only(np.arange(self.shape.lanes) % used)
-            call.live[:width], call.reference[:rows] = filled.live.T, filled.reference.T
-            # Products have one more row, whose one vertex is always live.
-            call.live[extra // 8] |= np.uint8(128 >> extra % 8)
-            call.reference[rows] = extra
-            vertices = np.append(np.flatnonzero(live_in_any(listed, nodes.live)), extra)
-            call.listed[: len(vertices)], call.inputs[: len(first)] = vertices, first
-            call.firsts[: rows + 2] = vertices.searchsorted(np.append(listed.starts, [extra, extra + 1]))
-            call.flow_limits[: sweeps.slots] = (sweeps.no_limits if limits is None else limits).T
-            call.counts[:] = self._groups, sweeps.slots - 1, len(first), rows, sweeps.root
-            call.numbers[:] = sweeps.circuit.sense, sweeps.phi, sweeps.root_error, target
-            work, found = self._executable(work, self._on_device, call)
+            buffers.works[place], found = self._executable(buffers.works[place], self._on_device, call)
+
+        def finish() -> Verdicts:
             *by_lane, kept, responses, runners_up, scores = (np.asarray(each)[..., :used] for each in found)
-        self._buffers.idle.append((work, call))
-        return Verdicts(*by_lane, kept[:width].T, responses[:rows].T, runners_up[:rows].T, scores[:rows].T)  # type: ignore[call-arg]
+            buffers.idle_calls.append(call)  # XLA reads it in place, so it was not free until now.
+            return Verdicts(*by_lane, kept[:width].T, responses[:rows].T, runners_up[:rows].T, scores[:rows].T)  # type: ignore[call-arg]
+
+        return finish
 
 
 @partial(jax.jit, static_argnums=0)  # There are only about ten shapes, so this needs no bounded cache.
@@ -86,19 +92,24 @@ def _blank_workspace(shape: CodeShape) -> Workspace:
 
 
 class _Buffers:
-    """These are a workspace and a call for each thread. Touching so much memory is slow, so another thread does it."""
+    """These are a workspace for each thread, and some calls. Touching so much memory is slow, so a thread does it."""
 
     def __init__(self, shape: CodeShape, count: int, device: Device) -> None:
-        self.idle: list[tuple[Workspace, Call]] = []
-        self._job = thread_pool().submit(self._make, self.idle, shape, count, device)
+        self._shape, self.works, self.idle_calls = shape, list[Workspace](), list[Call]()
+        self._job = thread_pool().submit(self._make, self.works, shape, count, device)
 
     def are_ready(self, waits: bool) -> bool:
         if is_ready := waits or self._job.done():
             self._job.result()
         return is_ready
 
+    def take_call(self) -> Call:
+        try:
+            return self.idle_calls.pop()
+        except IndexError:
+            return Call.blank(self._shape, aligned_zeros)
+
     @staticmethod
-    def _make(made: list[tuple[Workspace, Call]], shape: CodeShape, count: int, device: Device) -> None:
+    def _make(made: list[Workspace], shape: CodeShape, count: int, device: Device) -> None:
         with jax.enable_x64(True), kernel_settings(), jax.default_device(device):
-            for _ in range(count):
-                made.append((jax.block_until_ready(_blank_workspace(shape)), Call.blank(shape, aligned_zeros)))
+            made.extend(jax.block_until_ready(_blank_workspace(shape)) for _ in range(count))
