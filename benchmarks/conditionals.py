@@ -18,7 +18,7 @@ import jaxcredal as jc
 from .common import HERE, arguments, in_checkout, print_table, sampled
 
 NETWORKS = ("alarm", "hepar2", "insurance", "hailfinder", "water", "andes")
-SEEDS = {"tuning": 0, "fresh": 20261225}
+SEEDS = {"tuning": 0, "fresh": 31415}
 OBSERVED = (2, 3, 5, 8)
 WIDENINGS = (
     partial(jc.CredalNetwork.perturb, epsilon=0.05),

@@ -6,21 +6,32 @@ query with everything on, that result is used again.
 Usage: python -m benchmarks.engines ../shared
 """
 
+import time
+
+from jaxcredal.circuit import background
 from jaxcredal.solvers.base import with_engines
 
 from .common import arguments, print_table
-from .suites import SUITES, score, solver_for
+from .suites import CLOSED, SUITES, gaps_of, solver_for
 
 ENGINES = (
-    *("local search", "tied tree", "face tree", "ladder", "hull elimination", "order search"),
+    *("local search", "tied tree", "face tree", "ladder", "hull elimination", "table orders"),
     *("polytree", "pairwise odds"),
-    *("table passes", "table climb", "table orders", "entry limits", "reduction"),
+    *("table passes", "table climb", "tied tables", "entry limits", "reduction"),
 )
 
 
 def cell(suite, brackets):
-    closed, gap, seconds = score(suite, brackets)
-    return f"{closed}, {gap:.2g}, {seconds:.1f} s"
+    gaps, seconds = gaps_of(suite, brackets), sum(each.statistics.seconds for each in brackets)
+    return f"{(gaps <= CLOSED).sum()}, {gaps.mean():.2g}, {seconds:.1f} s"
+
+
+def warm_up(asked, solver):
+    """Have the kernels compiled, so that the compiler's thread slows no later query."""
+    for ask in asked:
+        ask(solver)
+    while background.is_compiling():
+        time.sleep(0.1)
 
 
 def main():
@@ -28,6 +39,7 @@ def main():
     columns = {}
     for suite in [options.only] if options.only else SUITES:
         asked, solver = list(SUITES[suite](options.shared)), solver_for(suite, options.seconds)
+        warm_up(asked, solver)
         whole = [ask(solver) for ask in asked]
         column = columns[f"{suite} ({len(asked)})"] = [cell(suite, whole)]
         for engine in ENGINES:

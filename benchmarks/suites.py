@@ -11,6 +11,8 @@ import jaxcredal as jc
 from . import classifiers, conditionals
 from .common import random_events
 
+CLOSED = 1e-6
+
 load = cache(jc.load)
 
 
@@ -56,7 +58,6 @@ def solver_for(suite, seconds):
     )
 
 
-def score(suite, brackets):
-    """Return how many are closed to 1e-6, their mean gap, and their seconds. Large networks' gaps are relative."""
-    gaps = np.array([each.gap / (each.upper or 1) if suite == "large" else each.gap for each in brackets])
-    return int((gaps <= 1e-6).sum()), float(gaps.mean()), sum(each.history[-1].seconds for each in brackets)
+def gaps_of(suite, brackets):
+    """Large networks' gaps are relative."""
+    return np.array([each.gap / (each.upper or 1) if suite == "large" else each.gap for each in brackets])
