@@ -13,7 +13,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 from jax.experimental.topologies import get_topology_desc
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 
 BYTES_PER_SECOND = 3.35e12
 
@@ -75,7 +75,7 @@ def _card():
 def compile_for_h100(function, *arguments):
     """Return the text of the optimised program. The arrays among the arguments stay arguments."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
-    on_card = SingleDeviceSharding(_card())
+    on_card = make_single_device_sharding(_card())
     shapes = jax.tree.map(
         lambda array: jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype), sharding=on_card),
         arrays,

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 from numpy.typing import DTypeLike, NDArray
 
 from .cache import cached
@@ -71,7 +71,7 @@ def launch(function: Any, static: Hashable, *arguments: Any, device: Device | No
 
 def kernel_key(function: Any, static: Hashable, arguments: Any, device: Device) -> KernelKey:
     """Return the key of `function(static, *arguments)` on one device. Only the arguments' shapes and types matter."""
-    return _key(function, static, _describe(arguments, SingleDeviceSharding(device)))
+    return _key(function, static, _describe(arguments, make_single_device_sharding(device)))
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
@@ -104,7 +104,7 @@ class Launcher:
         if isinstance(where, NamedSharding):
             split, whole = where, NamedSharding(where.mesh, PartitionSpec())
         else:
-            split = whole = SingleDeviceSharding(where)
+            split = whole = make_single_device_sharding(where)
         self.lanes: int = blocks[0][0][axis]
         self._blocks, self._axis, self._split, self._shards = blocks, axis, split, split.num_devices
         with jax.enable_x64(True):

@@ -1,9 +1,11 @@
 """Copies a model with what its functions refer to, so that later changes to the user's objects do not reach it."""
 
 import copy
+import importlib.util
 import sys
 import sysconfig
 import types
+from functools import cache
 from typing import Any
 
 from .model_state import names_used, reachable_objects
@@ -27,7 +29,7 @@ def snapshot(model: Any) -> tuple[Any, bool]:
             return value
         known = set(memo)
         try:
-            return copy.deepcopy(value, memo)
+            return _copy_module().deepcopy(value, memo)
         except Exception as error:  # A lock, an open file or a handle into a library cannot be copied.
             failures.append(error)
             for unfinished in set(memo) - known:
@@ -45,6 +47,21 @@ def snapshot(model: Any) -> tuple[Any, bool]:
             twin.__globals__[name] = copied(function.__globals__[name])
     twin = copied(model)
     return twin, not failures and all(map(_is_installed, parts))
+
+
+@cache
+def _copy_module() -> Any:
+    """Return `copy`, or an instance of our own in which `deepcopy` looks for functions in its memo.
+
+    Newer Pythons return a function before they look there, so a copy would still read the user's variables.
+    """
+    if not hasattr(copy, "_atomic_types") or not (spec := copy.__spec__) or not spec.loader:
+        return copy
+    own: Any = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(own)
+    own._atomic_types = own._atomic_types - {types.FunctionType}
+    own._deepcopy_dispatch[types.FunctionType] = lambda function, _: function
+    return own
 
 
 def _blank_copy(function: types.FunctionType) -> types.FunctionType:

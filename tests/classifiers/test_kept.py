@@ -37,6 +37,14 @@ def test_a_kept_function_ignores_later_changes_to_what_it_closes_over(is_traceab
             np.testing.assert_array_equal(jax.jit(rule.model.traced)(SETTINGS), expected)
 
 
+def test_a_function_within_a_kept_model_ignores_later_changes_too():
+    offset = [40]
+    rules = {"vote": (lambda x: np.array(x.tolist()).sum() >= offset[0],)}
+    rule = decided(80, lambda x: rules["vote"][0](x)).sets["A"]
+    offset[0] = 10
+    np.testing.assert_array_equal(rule.decide(SETTINGS), SETTINGS.sum(1) >= 40)
+
+
 def test_a_kept_estimator_ignores_a_later_fit():
     model = KNeighborsClassifier(1).fit(SETTINGS[:100], np.where(SETTINGS[:100, 0], "yes", "no"))
     network = decided(80, model, states=["yes", "no"])
