@@ -31,12 +31,17 @@ def arguments(description, **options):
     return parser.parse_args()
 
 
-def in_checkout(checkout, function, *given):
-    """Call a benchmark's function in a new process that has the jaxcredal of that clone. JSON carries the values."""
+def command_in(checkout, function, *given):
+    """The command that calls a benchmark's function with the jaxcredal of that clone. JSON carries the values."""
     if not Path(checkout, "jaxcredal").is_dir():
         raise SystemExit(f"{checkout} is not a clone of jaxcredal")
     words = str(checkout), str(HERE), Path(function.__code__.co_filename).stem, function.__name__, json.dumps(given)
-    return json.loads(subprocess.check_output([sys.executable, "-c", _CALL, *words]))
+    return [sys.executable, "-c", _CALL, *words]
+
+
+def in_checkout(checkout, function, *given):
+    """Run that command, and return the function's result."""
+    return json.loads(subprocess.check_output(command_in(checkout, function, *given)))
 
 
 def best_times(jobs, rounds):

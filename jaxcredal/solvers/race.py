@@ -43,7 +43,9 @@ class Race:
         self._leader: Tree | None = loop.prepare(TiedTree, first.circuit) or self._face_tree()
         self._ties_suit = isinstance(self._leader, TiedTree)
         self._may_reorder = loop.problem.order is None and TableOrders.name not in loop.without
-        self._passes, self._orders_left, self._passes_per_order, self._is_stalled = 0, _MOST_ORDERS, 1, False
+        self._passes, self._orders_left, self._is_stalled = 0, _MOST_ORDERS, False
+        # A dense pass takes little longer for a large circuit, but a tree's pass does.
+        self._passes_per_order = 1 if first.circuit.program.edges > LARGE_CIRCUIT else 2
 
     @property
     def is_finished(self) -> bool:
