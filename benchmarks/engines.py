@@ -1,18 +1,25 @@
 """What each engine earns: the default solver with one engine switched off at a time.
 
 Each cell gives the queries closed to 1e-6, the mean gap, and the seconds. Where an engine took no step in a
-query with everything on, that result is used again.
+query with everything on, that result is used again. Engines that serve a narrow kind of query get one such query each,
+in a second table, whose gaps are shares of the upper end.
 
 Usage: python -m benchmarks.engines ../shared
 """
 
 import time
+from functools import partial
 
+import numpy as np
+
+import jaxcredal as jc
 from jaxcredal.circuit import background
 from jaxcredal.solvers.base import with_engines
 
-from .common import arguments, print_table
-from .suites import CLOSED, SUITES, gaps_of, solver_for
+from .common import arguments, print_table, random_events
+from .conditionals import hard
+from .search import observed_tree
+from .suites import CLOSED, SUITES, gaps_of, load, solver_for
 
 ENGINES = (
     *("local search", "tied tree", "face tree", "ladder", "hull elimination", "table orders"),
@@ -34,10 +41,33 @@ def warm_up(asked, solver):
         time.sleep(0.1)
 
 
+def narrow_cases(shared):
+    """Yield an engine, a query of the kind that it is for, and that query's title and memory limit."""
+
+    def event_on(name, place, **uncertainty):
+        nominal = load(shared / "networks" / f"{name}.bif.gz")
+        event = random_events(nominal, place + 1, np.random.default_rng(0))[place]
+        return partial(jc.max_probability, nominal.contaminate(**{"epsilon": 0.01, **uncertainty}), event, None)
+
+    yield "face tree", hard(shared, "hailfinder")[2], "hailfinder, with rows of over 400 vertices", None
+    yield "polytree", observed_tree(1_000), "A binary tree of 1,000, with all leaves observed", None
+    yield "pairwise odds", observed_tree(500, ("a", "b", "c")), "A tree of 500 with three states, likewise", None
+    yield "tied tables", event_on("barley", 8), "A rare event on barley", None
+    yield "entry limits", event_on("barley", 8, epsilon=0.001), "The same at contamination 0.001, in 100 kB", 1e5
+    few = event_on("barley", 8, epsilon=0.1, variables=["forfrugt", "sort"])
+    yield "reduction", few, "The same with only two credal tables", None
+
+
+def narrow_row(engine, ask, title, memory_limit, seconds):
+    solver = jc.BranchAndBound(seconds, progress=False, memory_limit=memory_limit)
+    found = (ask(with_engines(solver, without=without)) for without in ([], [engine]))
+    return engine, title, *(f"{each.gap / each.upper:.2g}, {each.statistics.seconds:.1f} s" for each in found)
+
+
 def main():
-    options = arguments(__doc__, seconds=(1.0, "for each query"), only=("", "run one suite", *SUITES))
+    options = arguments(__doc__, seconds=(1.0, "for each query"), only=("", "run one suite", *SUITES, "narrow"))
     columns = {}
-    for suite in [options.only] if options.only else SUITES:
+    for suite in (each for each in SUITES if options.only in ("", each)):
         asked, solver = list(SUITES[suite](options.shared)), solver_for(suite, options.seconds)
         warm_up(asked, solver)
         whole = [ask(solver) for ask in asked]
@@ -47,7 +77,11 @@ def main():
             without = with_engines(solver, without=[engine])
             found = [ask(without) if has_run else old for ask, has_run, old in zip(asked, ran, whole, strict=True)]
             column.append(cell(suite, found) if any(ran) else "not used")
-    print_table(["Switched off", *columns], zip(["nothing", *ENGINES], *columns.values(), strict=True))
+    if columns:
+        print_table(["Switched off", *columns], zip(["nothing", *ENGINES], *columns.values(), strict=True))
+    if options.only in ("", "narrow"):
+        rows = (narrow_row(*case, 3 * options.seconds) for case in narrow_cases(options.shared))
+        print_table(["Engine", "Query", "With it", "Without"], rows)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ Usage: python -m benchmarks.search ../shared --other PATH_OF_THE_OTHER_CLONE
 
 import threading
 import time
+from functools import partial
 
 import numpy as np
 
@@ -40,16 +41,20 @@ def seconds_for(shared, name, place, nodes):
     return hard(shared, name)[place](jc.BranchAndBound(None, nodes=nodes, progress=False)).history[-1].seconds
 
 
+def observed_tree(size, states=("a", "b")):
+    """The root's posterior at epsilon 0.01, with every leaf observed. A state keeps 0.6 to 0.9 from its parent's."""
+    rng, count = np.random.default_rng(0), len(states)
+    variables = [jc.Variable("V0", states, np.full(count, 1 / count))]
+    for number, kept in enumerate(rng.uniform(0.6, 0.9, (size - 1, count, 1)), 1):
+        rows = np.where(np.eye(count), kept, (1 - kept) / (count - 1))
+        variables.append(jc.Variable(f"V{number}", states, rows, [f"V{(number - 1) // 2}"]))
+    given = {f"V{number}": str(rng.choice(states)) for number in range(size // 2, size)}
+    return partial(jc.max_probability, jc.CredalNetwork(variables).perturb(0.01), {"V0": "a"}, given)
+
+
 def binary_tree(size):
-    """The root's posterior at epsilon 0.01, with every leaf observed."""
-    rng = np.random.default_rng(0)
-    variables = [jc.Variable("V0", ["a", "b"], [0.5, 0.5])]
-    for number, (first, second) in enumerate(rng.uniform(0.6, 0.9, (size - 1, 2)), 1):
-        rows = [[first, 1 - first], [1 - second, second]]
-        variables.append(jc.Variable(f"V{number}", ["a", "b"], rows, [f"V{(number - 1) // 2}"]))
-    given = {f"V{number}": str(rng.choice(["a", "b"])) for number in range(size // 2, size)}
-    network, started = jc.CredalNetwork(variables).perturb(0.01), time.perf_counter()
-    bracket = jc.max_probability(network, {"V0": "a"}, given, jc.BranchAndBound(progress=False))
+    ask, started = observed_tree(size), time.perf_counter()
+    bracket = ask(jc.BranchAndBound(progress=False))
     return f"{size:,}", f"{bracket.upper:.6f}", f"{bracket.gap:.0e}", f"{time.perf_counter() - started:.2f}"
 
 

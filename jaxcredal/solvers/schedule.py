@@ -17,20 +17,20 @@ from .loop import Loop
 from .race import LARGE_CIRCUIT, Race
 from .tables import tighten_on_tables
 
-_CLIMBING_ENDS = 0.1  # A share of the budget.
+_CLIMBING_TAKES = 0.1  # A share of the budget, however much the first bracket took.
 _SECONDS_TO_PLANT = 3e-7  # A tree, for each edge of its circuit.
 # By round of the race: the share of the time left that hull elimination may take, and the most seconds.
 _HULLS_TAKE = {0: (0.6, 1.0), 3: (0.6, 60.0)}
 # Where tables are shared:
 _TRIALS, _FIRST_BOX_STEPS = 60, 40
-_ASCENT_ENDS, _FIRST_BOXES_END = 0.1, 0.15  # Shares of the budget.
+_FIRST_BOXES_END = 0.15  # A share of the budget.
 _UNTIED_TAKES, _MOST_UNTIED_SECONDS = 0.25, 30.0
 
 
 def close_gap(loop: Loop, first: MaxPass) -> None:
     """Climb from many starts, and then grow trees in rounds, with hull elimination after the first and the fourth."""
     circuit, budget = first.circuit, loop.budget
-    if climb := loop.prepare(LocalSearch, circuit, _starts(loop, first), _CLIMBING_ENDS):
+    if climb := loop.prepare(LocalSearch, circuit, _starts(loop, first), _climbing_ends(loop)):
         loop.step(climb)
     if loop.is_over:
         return
@@ -57,7 +57,7 @@ def close_gap(loop: Loop, first: MaxPass) -> None:
 def close_shared_gap(loop: Loop, first: MaxPass, solve_part: SolvePart) -> None:
     """Ascend from many starts, and then halve boxes. If that is slow, see first what the other engines can prove."""
     circuit, budget = first.circuit, loop.budget
-    if ascent := loop.prepare(SharedAscent, circuit, _starts(loop, first), _TRIALS, _ASCENT_ENDS):
+    if ascent := loop.prepare(SharedAscent, circuit, _starts(loop, first), _TRIALS, _climbing_ends(loop)):
         loop.step(ascent)
     tree = None if loop.is_over else loop.prepare(BoxTree, circuit)
     loop.run(tree, _FIRST_BOX_STEPS, _FIRST_BOXES_END)
@@ -68,6 +68,10 @@ def close_shared_gap(loop: Loop, first: MaxPass, solve_part: SolvePart) -> None:
     loop.run(tree)
     if tree:
         loop.shortage = "out of time" if tree.open else tree.open.shortage
+
+
+def _climbing_ends(loop: Loop) -> float:
+    return min(loop.budget.used + _CLIMBING_TAKES, 1)
 
 
 def _starts(loop: Loop, first: MaxPass) -> Weights:

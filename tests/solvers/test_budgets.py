@@ -12,6 +12,7 @@ from jaxcredal.engines import budget as budgets
 from jaxcredal.engines import open_nodes
 from jaxcredal.engines.faces.tree import FaceTree
 from jaxcredal.engines.problem import Problem
+from jaxcredal.engines.protocol import Engine
 from jaxcredal.engines.query import expectation
 from jaxcredal.engines.ties import TiedTree
 from jaxcredal.solvers.base import with_engines
@@ -50,6 +51,23 @@ def test_small_budgets_give_wider_valid_brackets(best, settings):
     bracket = searched(**settings)
     assert overlap(bracket, best) and bracket.upper > best.upper
     assert stubborn()[0].contains(bracket.witness)
+
+
+def test_a_slow_first_bracket_leaves_the_local_search_its_share():
+    class Spendthrift(Engine):
+        name = "spendthrift"
+
+        def step(self):
+            self.problem.budget.nodes_used += 50
+            yield from ()
+
+    network, variables, values = stubborn()
+    solver, off = jc.BranchAndBound(None, nodes=100), ["tied tree", "face tree", "hull elimination"]
+    early, late, never = (
+        jc.max_expectation(network, variables, values, solver=with_engines(solver, added, without)).lower
+        for added, without in (([], off), ([Spendthrift], off), ([], [*off, "local search"]))
+    )
+    assert late == early > never
 
 
 def test_the_history_only_narrows(best):
