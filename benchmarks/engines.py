@@ -50,6 +50,7 @@ def narrow_cases(shared):
         return partial(jc.max_probability, nominal.contaminate(**{"epsilon": 0.01, **uncertainty}), event, None)
 
     yield "face tree", hard(shared, "hailfinder")[2], "hailfinder, with rows of over 400 vertices", None
+    yield "table orders", hard(shared, "andes")[3], "andes, with eight observed", None
     yield "polytree", observed_tree(1_000), "A binary tree of 1,000, with all leaves observed", None
     yield "pairwise odds", observed_tree(500, ("a", "b", "c")), "A tree of 500 with three states, likewise", None
     yield "tied tables", event_on("barley", 8), "A rare event on barley", None
