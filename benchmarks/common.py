@@ -11,6 +11,8 @@ from pathlib import Path
 MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
 HERE = Path(__file__).resolve().parents[1]
 
+CLOSED = 1e-6  # A gap this small counts as closed.
+
 _CALL = """
 import importlib, json, sys
 checkout, here, module, name, given = sys.argv[1:]

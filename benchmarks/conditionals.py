@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxcredal as jc
 
-from .common import HERE, arguments, in_checkout, print_table, sampled
+from .common import CLOSED, HERE, arguments, in_checkout, print_table, sampled
 
 NETWORKS = ("alarm", "hepar2", "insurance", "hailfinder", "water", "andes")
 SEEDS = {"tuning": 0, "fresh": 31415}
@@ -26,7 +26,6 @@ WIDENINGS = (
     partial(jc.CredalNetwork.perturb, epsilon=0.1),
     partial(jc.CredalNetwork.perturb, epsilon=0.05, keep_zeros=True),
 )
-CLOSED = 1e-6
 
 
 def queries(nominal, rng):

@@ -16,10 +16,10 @@ import jaxcredal as jc
 from jaxcredal.circuit import background
 from jaxcredal.solvers.base import with_engines
 
-from .common import arguments, print_table, random_events
+from .common import CLOSED, arguments, print_table, random_events
 from .conditionals import hard
 from .search import observed_tree
-from .suites import CLOSED, SUITES, gaps_of, load, solver_for
+from .suites import SUITES, gaps_of, load, solver_for
 
 ENGINES = (
     *("local search", "tied tree", "face tree", "ladder", "hull elimination", "table orders"),

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import jaxcredal as jc
 
-from .common import arguments, print_table
+from .common import CLOSED, arguments, print_table
 
-CLOSED = 1e-6
 REFERENCE_ERROR = 1e-9
 
 Record = dict[str, Any]

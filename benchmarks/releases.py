@@ -15,8 +15,8 @@ import numpy as np
 
 import jaxcredal as jc
 
-from .common import HERE, arguments, command_in, print_table
-from .suites import CLOSED, SUITES, gaps_of, solver_for
+from .common import CLOSED, HERE, arguments, command_in, print_table
+from .suites import SUITES, gaps_of, solver_for
 
 
 def answer_on_demand(shared, suite, method, seconds):

@@ -11,8 +11,6 @@ import jaxcredal as jc
 from . import classifiers, conditionals
 from .common import random_events
 
-CLOSED = 1e-6
-
 load = cache(jc.load)
 
 

@@ -140,7 +140,7 @@ class Layers:
     def __init__(self, sweeps: Sweeps, device: Device, memory: float) -> None:
         self.lanes = int(min(memory / (BYTES_PER_NUMBER * sweeps.size), SEARCH_LANES))
         self._seconds = _DEVICE_SECONDS_PER_LAYER * len(sweeps.layers) + _DEVICE_SECONDS * sweeps.size * self.lanes
-        self._no_limits, root = sweeps.no_limits, Nodes.root(sweeps.vertices, sweeps.vertices.starts)
+        self._sweeps, root = sweeps, Nodes.root(sweeps.vertices, sweeps.vertices.starts)
         self.example = self._arguments(root, sweeps.inputs(0.0), 0.0, None)
         self.key = kernel_key(judge, sweeps, self.example, device)
 
@@ -159,7 +159,7 @@ class Layers:
 
     def _arguments(self, nodes: Nodes, inputs: Any, target: float, limits: Limits | None) -> tuple[Any, ...]:
         live, reference = nodes.only(np.arange(self.lanes) % len(nodes.live))
-        limits = self._no_limits if limits is None else limits
+        limits = self._sweeps.no_limits if limits is None else limits
         return live, reference.astype(np.int32), inputs, np.float64(target), limits
 
 
